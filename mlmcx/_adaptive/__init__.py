@@ -1,0 +1,1 @@
+"""Choosing sample counts and levels for a tolerance or a budget."""

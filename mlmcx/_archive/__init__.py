@@ -1,0 +1,1 @@
+"""Storage: one xarray Dataset a level, in zarr."""

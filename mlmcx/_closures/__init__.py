@@ -1,0 +1,1 @@
+"""Random turbulence closures: Gaussian fields in, ``nu_t`` and ``tau`` out."""

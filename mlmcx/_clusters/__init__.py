@@ -1,0 +1,1 @@
+"""Dask clusters: local, SLURM and PBS."""

@@ -1,0 +1,1 @@
+"""Multilevel estimators as lazy reductions."""

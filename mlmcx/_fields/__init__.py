@@ -1,0 +1,1 @@
+"""Gaussian random fields, coupled across levels."""

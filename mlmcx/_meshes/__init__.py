@@ -1,0 +1,1 @@
+"""Meshes, and the transfer of fields between them."""

@@ -1,0 +1,64 @@
+"""What the engine sees of a model. Nothing here knows of fluids."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._types import Floats
+
+Values = Mapping[str, float | Floats]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A stored variable. ``dim`` is None for a scalar, else the name of its one dimension."""
+
+    dim: str | None
+    long_name: str
+    units: str = "1"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the samples of one level look like.
+
+    A dimension in ``meshes`` changes with the level and is prolonged. A dimension in ``sizes``
+    has that length on every level. ``constants`` are stored once a level, such as the baseline,
+    and ``attrs`` holds plain JSON values.
+    """
+
+    h: float
+    quantities: Mapping[str, Quantity]
+    meshes: Mapping[str, Mesh] = field(default_factory=dict)
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    constants: Mapping[str, tuple[Quantity, float | Floats]] = field(default_factory=dict)
+    attrs: Mapping[str, object] = field(default_factory=dict)
+
+
+class Level(ABC):
+    """One level of a model, ready to sample. It is pickled once for each worker."""
+
+    layout: Layout
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator) -> tuple[Values, Values | None]:
+        """The fine and coarse quantities for one random input; coarse is None on level 0."""
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Compile and build what samples share in this process, so that no cost includes it."""
+
+
+class Model(ABC):
+    """A hierarchy of levels. Making one is quick; the work is in ``prepare``."""
+
+    max_levels: int | None = None
+
+    @abstractmethod
+    def prepare(self, level: int, coarser: Level | None) -> Level:
+        """Do the work that a level needs once, such as its baseline. Runs on a worker."""
+
+    def check(self, levels: int) -> None:  # noqa: B027
+        """Raise StudyError if that many levels cannot run. Runs in the driver before any work."""

@@ -1,0 +1,1 @@
+"""Summaries, plots, the live view and the report."""

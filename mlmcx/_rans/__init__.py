@@ -1,0 +1,1 @@
+"""The RANS studies as a model: fields, closure and flow solver joined."""

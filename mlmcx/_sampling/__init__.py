@@ -1,0 +1,1 @@
+"""Drawing samples of a model on Dask workers."""

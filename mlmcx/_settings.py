@@ -1,0 +1,124 @@
+"""Tables of a TOML file, checked before any work, with errors in the user's terms."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+)
+
+from mlmcx._errors import StudyError, suggest
+from mlmcx._text import read_text
+
+
+class Section(BaseModel):
+    """A table of settings. Unknown keys are errors."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+S = TypeVar("S", bound=Section)
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    folder = (info.context or {}).get("folder", Path())
+    return (folder / path.expanduser()).resolve()
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[Whole, Field(ge=1)]
+UserPath = Annotated[Path, AfterValidator(_beside_file)]
+"""A path, made absolute. A relative one starts from the folder of the file that names it."""
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1].strip() if where else ""
+        shown = f"\n  {line}{_syntax_hint(line)}" if line else ""
+        raise StudyError(f"{path} is not valid TOML: {error}{shown}") from None
+
+
+def _syntax_hint(line: str) -> str:
+    if re.search("[\u201c\u201d\u2018\u2019]", line):
+        return "\nReplace the curly quotes with straight ones."
+    if "\xa0" in line:
+        return "\nReplace the no-break space with a plain space."
+    if re.search(r'".*\\.*"', line):
+        return "\nPut a path with backslashes in 'single quotes'."
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "\nWrite decimals with a point, and lists in [brackets]."
+    if re.search(r"=\s*[A-Za-z]", line):
+        return '\nPut text in "quotes"; true and false are lower case.'
+    return ""
+
+
+def validate(
+    section: type[S], table: object, *, source: str, prefix: str = "", folder: Path | None = None
+) -> S:
+    """Check ``table``, or raise a StudyError that lists every fault.
+
+    ``source`` names the file or call in the message, and ``prefix`` the table within it.
+    ``folder`` is where relative paths start; validators find it in ``info.context``.
+    """
+    try:
+        return section.model_validate(table, context={"folder": folder or Path()})
+    except ValidationError as error:
+        faults = dict.fromkeys(_describe(section, fault, prefix) for fault in error.errors())
+        raise StudyError(f"{source}:\n" + "\n".join(f"  {text}" for text in faults)) from None
+
+
+def _describe(section: type[Section], fault: Mapping[str, Any], prefix: str) -> str:
+    key = prefix
+    for part in fault["loc"]:
+        key += f"[{part}]" if isinstance(part, int) else f".{part}" if key else part
+    if fault["type"] == "extra_forbidden":
+        *parents, name = fault["loc"]
+        return f"{key}: unknown key. {suggest(name, _keys(section, parents))}"
+    if fault["type"] == "missing":
+        return f"{key} is missing."
+    value = fault["input"]
+    text = re.sub(r"^(Value error, |Input )", "", fault["msg"]).rstrip(".")
+    if fault["type"] == "model_type":
+        text = f"should be a table, written [{key}]"
+    if fault["type"] == "literal_error" and isinstance(value, str):
+        hint = suggest(value, re.findall(r"'([^']*)'", fault["ctx"]["expected"]))
+        text += f". {hint}" if hint.endswith("?") else ""
+    text += "" if text.endswith("?") else "."
+    if not key:
+        return text
+    return f"{key}: {text}" if isinstance(value, dict) else f"{key} = {value!r}: {text}"
+
+
+def _keys(section: type[Section], parents: list[str | int]) -> list[str]:
+    for name in parents:
+        if name in section.model_fields:
+            section = _section_in(section.model_fields[str(name)].annotation) or section
+    return list(section.model_fields)
+
+
+def _section_in(annotation: object) -> type[Section] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)

@@ -1,0 +1,27 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """Keep the tests' baselines out of the user's cache, unless a cache is named."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "MLMCX_CACHE" not in os.environ:
+            patch.setenv("MLMCX_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def need():
+    """need(found, why): skip a test whose outside program is missing. In CI that is a failure."""
+
+    def check(found, why):
+        if not found:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+
+    return check
