@@ -24,6 +24,7 @@ def duct_meshes(level: int) -> dict[str, Mesh]:
         np.concatenate([np.column_stack([one, along]), np.column_stack([along, one])]),
         np.tile(np.diff(edges), 2),
         axes=("y", "z"),
+        units="H",
         patches=np.repeat(["wall_y", "wall_z"], along.size),
     )
-    return {"cell": Mesh.grid(edges, edges, axes=("y", "z")), "face": faces}
+    return {"cell": Mesh.grid(edges, edges, axes=("y", "z"), units="H"), "face": faces}

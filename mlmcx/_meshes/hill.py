@@ -60,10 +60,13 @@ def hill_meshes(level: int, width: float = 1.0) -> dict[str, Mesh]:
     period = {"x": hill_length(width)}
     wall = nodes[:, 0]
     return {
-        "cell": Mesh(centres, area, shape=shape, period=period, vertices=vertices, corners=corners),
+        "cell": Mesh(
+            centres, area, units="H", shape=shape, period=period, vertices=vertices, corners=corners
+        ),
         "face": Mesh(
             (wall[1:] + wall[:-1]) / 2,
             np.linalg.norm(np.diff(wall, axis=0), axis=1),
+            units="H",
             shape=shape[:1],
             period=period,
         ),

@@ -22,6 +22,8 @@ class Mesh:
         Weights for averages and integrals. By default they are equal and sum to 1.
     axes
         The names of the d coordinates, from x, y and z. By default the first d.
+    units
+        The unit of length, for labels.
     shape
         For a logically rectangular mesh, its cells per direction, in C order.
     period
@@ -39,6 +41,7 @@ class Mesh:
         volume: ArrayLike | None = None,
         *,
         axes: Sequence[str] | None = None,
+        units: str = "1",
         shape: Sequence[int] | None = None,
         period: Mapping[str, float] | None = None,
         patches: ArrayLike | None = None,
@@ -54,6 +57,7 @@ class Mesh:
         n, d = self.centres.shape
         self.volume: Floats = np.full(n, 1 / n) if volume is None else np.asarray(volume, float)
         self.axes = AXES[:d] if axes is None else tuple(axes)
+        self.units = units
         self.shape = None if shape is None else tuple(int(size) for size in shape)
         self.period = dict(period or {})
         self.patches = None if patches is None else np.asarray(patches, dtype=str)
@@ -83,6 +87,7 @@ class Mesh:
         cls,
         *edges: ArrayLike,
         axes: Sequence[str] | None = None,
+        units: str = "1",
         period: Mapping[str, float] | None = None,
     ) -> "Mesh":
         """The cells of a rectangular grid, in C order, from the cell edges along each axis."""
@@ -97,6 +102,7 @@ class Mesh:
             tensor_points([(line[1:] + line[:-1]) / 2 for line in lines]),
             tensor_points([np.diff(line) for line in lines]).prod(axis=1),
             axes=axes,
+            units=units,
             shape=shape,
             period=period,
             vertices=tensor_points(lines) if planar else None,
