@@ -1,0 +1,131 @@
+"""Reference data from a user's file: which column is which coordinate or quantity."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from mlmcx._errors import StudyError, suggest
+from mlmcx._meshes.mesh import AXES
+from mlmcx._presentation.table import Table, read_table
+
+Columns = Sequence[str | None] | Mapping[str, str | int]
+
+# How ParaView and OpenFOAM's sampling name the components of position and velocity.
+_ALIASES = {
+    pattern.format(i=i, axis=axis): name
+    for i, (axis, velocity) in enumerate(zip(AXES, "uvw", strict=True))
+    for name, patterns in (
+        (axis, ["points:{i}", "points_{i}"]),
+        (velocity, ["u:{i}", "u_{i}", "u_{axis}", "u{axis}"]),
+    )
+    for pattern in patterns
+}
+
+
+def read_reference(
+    path: str | PathLike[str],
+    *,
+    columns: Columns | None = None,
+    at: Mapping[str, float] | None = None,
+    decimal: str | None = None,
+    label: str = "reference",
+) -> xr.Dataset:
+    """Read DNS or experimental data from a text table, as variables along ``point``.
+
+    Values are not converted: they must be in the archive's units and coordinates.
+
+    Parameters
+    ----------
+    path
+        A table separated by white space, commas, semicolons or tabs.
+    columns
+        By default the header names the columns, in lower case and without units: ``U/Ubulk``
+        becomes ``u``. Otherwise give a name for each column, None to skip one, or a mapping such
+        as ``{"y": "height", "u": 2}`` from names to headers or positions counted from 0.
+    at
+        Coordinates that all rows share and the file lacks, such as ``{"x": 2.0}``.
+    decimal
+        ``"."`` or ``","``, for a file that leaves it in doubt.
+    label
+        The name of the data in legends.
+    """
+    path = Path(path).expanduser()
+    if decimal not in (None, ".", ","):
+        raise StudyError(f'decimal must be "." or ",", not {decimal!r}.')
+    table = read_table(path, decimal)
+    data = {name: table.columns[i] for name, i in _positions(path, table, columns).items()}
+    rows = len(next(iter(table.columns.values())))
+    for axis, value in (at or {}).items():
+        if axis not in AXES or axis in data:
+            why = "is a column of the file already" if axis in data else "is not x, y or z"
+            raise StudyError(f"{path}: {axis!r}, given as a fixed coordinate, {why}.")
+        data[axis] = np.full(rows, float(value))
+    return xr.Dataset(
+        {name: ("point", values) for name, values in data.items()},
+        attrs={"label": label, "source": str(path)},
+    )
+
+
+def _plain_name(header: str) -> str:
+    """``U/Ubulk``, ``<u>`` and ``U [m/s]`` are all ``u``."""
+    name = unicodedata.normalize("NFC", header).casefold()
+    name = re.split(r"(?<=.)[/(\[]", name)[0].strip().strip("<>$").strip()
+    return _ALIASES.get(name, name)
+
+
+def _header(table: Table) -> list[str]:
+    """The nearest line that names a coordinate, which passes over a line of units."""
+    with_axis = (names for names in table.headers if set(map(_plain_name, names)) & set(AXES))
+    return next(with_axis, [])
+
+
+def _positions(path: Path, table: Table, columns: Columns | None) -> dict[str, int]:
+    if isinstance(columns, Mapping):
+        return {name: _position(path, table, which) for name, which in columns.items()}
+    if columns is None:
+        header = _header(table)
+        if not header:
+            found = f" Its header reads {table.headers[0]}." if table.headers else ""
+            raise StudyError(
+                f"{path} has {table.width} columns and no header that names x, y or z among "
+                f'them.{found} Name them in order, as in columns=["y", "u", None].'
+            )
+        named = [(_plain_name(header[i]), i) for i in table.columns if header[i]]
+    elif isinstance(columns, str) or len(columns) != table.width:
+        raise StudyError(
+            f"{path} has {table.width} columns, so columns must be a list of {table.width} names, "
+            f"with None for one to skip, not {columns!r}."
+        )
+    else:
+        named = [(name, _position(path, table, i)) for i, name in enumerate(columns) if name]
+    positions: dict[str, int] = {}
+    for name, i in named:
+        if positions.setdefault(name, i) != i:
+            raise StudyError(
+                f"{path}: columns {positions[name] + 1} and {i + 1} both read as {name!r}. "
+                "Give each its own name with the columns option."
+            )
+    return positions
+
+
+def _position(path: Path, table: Table, which: str | int) -> int:
+    if isinstance(which, str):
+        header = next((names for names in table.headers if which in names), None)
+        if header is None:
+            known = _header(table) or next(iter(table.headers), [])
+            hint = suggest(which, known) if known else "It has no header: give a position."
+            raise StudyError(f"{path} has no column headed {which!r}. {hint}")
+        if header.count(which) > 1:
+            raise StudyError(f"{path} has two columns headed {which!r}. Give a position.")
+        which = header.index(which)
+    if which not in table.columns:
+        raise StudyError(
+            f"{path} has no numbers at position {which}. "
+            f"Counted from 0, its numeric columns are {list(table.columns)}."
+        )
+    return which
