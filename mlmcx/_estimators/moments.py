@@ -1,0 +1,104 @@
+"""Central moments that merge: a chunk gives a state, states add, a state gives the statistic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+
+from mlmcx._types import Floats
+
+Power = tuple[int, int]
+
+
+def centre(x: Floats) -> tuple[Floats, Floats]:
+    """The mean over axis 0 and the deviations from it, which are exactly 0 for a constant."""
+    deviation = x - x[0]
+    offset = deviation.mean(axis=0)
+    deviation -= offset
+    return x[0] + offset, deviation
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The sums M_ij = sum (x - mean x)^i (y - mean y)^j over ``n`` >= 1 samples, for i + j >= 2.
+
+    Only deviations are ever summed, so a large mean costs no accuracy.
+    """
+
+    n: int
+    means: tuple[Floats, Floats]
+    sums: dict[Power, Floats]
+
+    @classmethod
+    def of(cls, x: Floats, order: int = 2) -> "Moments":
+        """The moments of one variable up to ``order`` <= 4, with samples along axis 0."""
+        return cls.joint(x, x, [(i, 0) for i in range(2, order + 1)])
+
+    @classmethod
+    def joint(cls, x: Floats, y: Floats, powers: Sequence[Power]) -> "Moments":
+        """Moments of two variables. With a power, ``powers`` must hold all lower ones."""
+        mean_x, dx = centre(x)
+        mean_y, dy = (mean_x, dx) if y is x else centre(y)
+        products = {"x": dx, "y": dy}
+        sums: dict[str, Floats] = {}
+        words = ["x" * i + ("x" if y is x else "y") * j for i, j in powers]
+        for word in set(words):
+            halves = word[: len(word) // 2], word[len(word) // 2 :]
+            for half in set(halves) - set(products):
+                products[half] = products[half[0]] * products[half[1]]
+            sums[word] = np.einsum("i...,i...->...", products[halves[0]], products[halves[1]])
+        return cls(
+            len(x), (mean_x, mean_y), {p: sums[w] for p, w in zip(powers, words, strict=True)}
+        )
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Moments"]) -> "Moments":
+        """The moments of the same samples in consecutive sets of cells, along the last axis."""
+        x, y = (np.concatenate([part.means[k] for part in parts], axis=-1) for k in range(2))
+        sums = {p: np.concatenate([part.sums[p] for part in parts], axis=-1) for p in parts[0].sums}
+        return cls(parts[0].n, (x, y), sums)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        n = self.n + other.n
+        x, y = (a + (b - a) * (other.n / n) for a, b in zip(self.means, other.means, strict=True))
+        ours, theirs = self._about(x, y), other._about(x, y)
+        return Moments(n, (x, y), {power: ours[power] + theirs[power] for power in ours})
+
+    def _about(self, x: Floats, y: Floats) -> dict[Power, Floats]:
+        """The sums about another centre, by the binomial theorem."""
+        dx, dy = _powers(self.means[0] - x), _powers(self.means[1] - y)
+        return {
+            (i, j): sum(
+                (
+                    comb(i, a) * comb(j, b) * dx[i - a] * dy[j - b] * lower
+                    for (a, b), lower in self.sums.items()
+                    if a <= i and b <= j
+                ),
+                self.n * dx[i] * dy[j],
+            )
+            for i, j in self.sums
+        }
+
+    @property
+    def mean(self) -> Floats:
+        return self.means[0]
+
+    def covariance(self, power: Power = (1, 1)) -> Floats:
+        """The unbiased second moment of that power; NaN for one sample."""
+        return self.sums[power] * (1 / (self.n - 1) if self.n > 1 else np.nan)
+
+    def central(self, order: int) -> Floats:
+        """The unbiased estimate (h-statistic) of x's central moment, from ``n`` >= ``order``."""
+        n = float(self.n)
+        if order == 2:
+            return self.covariance((2, 0))
+        if order == 3:
+            return n * self.sums[3, 0] / ((n - 1) * (n - 2))
+        fourth = (n * n - 2 * n + 3) * self.sums[4, 0] - 3 * (2 * n - 3) / n * self.sums[2, 0] ** 2
+        return fourth / ((n - 1) * (n - 2) * (n - 3))
+
+
+def _powers(x: Floats) -> list[Floats | float]:
+    square = x * x
+    return [1.0, x, square, square * x, square * square]

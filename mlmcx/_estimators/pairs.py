@@ -1,0 +1,107 @@
+"""One level's term of the telescoping sum, from its pairs of fine and coarse values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mlmcx._estimators.moments import Moments
+from mlmcx._types import Floats
+
+Statistic = Literal["mean", "variance"]
+
+_POWERS = ((2, 0), (3, 0), (4, 0), (0, 2), (1, 1), (2, 1), (1, 2), (2, 2))
+ROUND_OFF = 16 * np.finfo(float).eps
+
+
+def average(values: Floats, volume: Floats | None = None) -> float:
+    """The volume-weighted mean of a field; the plain mean without volumes."""
+    return float(np.average(values, weights=volume))
+
+
+def norm(values: Floats, volume: Floats | None = None) -> float:
+    """The volume-weighted root mean square."""
+    return average(np.square(values), volume) ** 0.5
+
+
+def telescope(terms: Sequence[Floats], prolongations: Sequence[csr_array | None]) -> Floats:
+    """E_l = P_l E_(l-1) + term_l, level by level. P_l is None where the mesh stays the same."""
+    total = terms[0]
+    for term, prolongation in zip(terms[1:], prolongations[1:], strict=True):
+        total = prolong(prolongation, total) + term
+    return total
+
+
+def prolong(prolongation: csr_array | None, values: Floats) -> Floats:
+    """One field, or a row for each sample, on the finer mesh."""
+    return values if prolongation is None else (prolongation @ values.T).T
+
+
+@dataclass(frozen=True)
+class Term:
+    """A level's term in a few numbers, volume-averaged for a field.
+
+    ``mean`` is the term's root mean square, with its sign if it is a single number. ``variance``
+    is that of one sample, so the term's squared error is ``variance / samples``. What the samples
+    do not determine is NaN.
+    """
+
+    samples: int = 0
+    mean: float = np.nan
+    variance: float = np.nan
+    kurtosis: float = np.nan
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Mergeable moments of the correction d = fine - coarse and of s = fine + coarse.
+
+    The term of the mean is E[d], and that of the variance is Var[fine] - Var[coarse] = Cov[d, s].
+    """
+
+    moments: Moments
+
+    @classmethod
+    def of(cls, fine: Floats, coarse: Floats | None) -> "Pairs":
+        """From one or more good samples along axis 0; ``coarse`` is on the fine mesh, or None."""
+        if coarse is None:
+            return cls(Moments.joint(fine, fine, _POWERS))
+        return cls(Moments.joint(fine - coarse, fine + coarse, _POWERS))
+
+    def __add__(self, other: "Pairs") -> "Pairs":
+        return Pairs(self.moments + other.moments)
+
+    def correction(self, statistic: Statistic = "mean") -> Floats:
+        """The term in each cell."""
+        return self.moments.mean if statistic == "mean" else self.moments.covariance()
+
+    def member(self, which: Literal["fine", "coarse"]) -> tuple[Floats, Floats]:
+        """The mean and the variance of (s + d) / 2 or (s - d) / 2 in each cell."""
+        sign = 1 if which == "fine" else -1
+        (d, s), second = self.moments.means, self.moments.covariance
+        variance = (second((0, 2)) + 2 * sign * second((1, 1)) + second((2, 0))) / 4
+        return (s + sign * d) / 2, np.maximum(variance, 0)
+
+    def term(self, volume: Floats | None = None, statistic: Statistic = "mean") -> Term:
+        """The level's numbers. A mean or a spread that is mere round-off counts as zero."""
+        n, sums = self.moments.n, self.moments.sums
+        noise = ROUND_OFF * (
+            norm(self.moments.means[1], volume) + norm(sums[0, 2] / n, volume) ** 0.5
+        )
+        correction = self.correction(statistic)
+        mean = float(correction.item()) if correction.size == 1 else norm(correction, volume)
+        variance = average(self.moments.central(2), volume)
+        constant = variance <= noise**2
+        if statistic == "variance":
+            scatter = average(np.maximum(sums[2, 2] - sums[1, 1] ** 2 / n, 0), volume)
+            variance = scatter / (n - 1) * (n / (n - 2)) ** 2 if n > 2 else np.nan  # jackknife
+            return Term(n, 0.0, 0.0) if constant else Term(n, mean, variance)
+        mean = 0.0 if abs(mean) <= noise else mean
+        if constant:
+            return Term(n, mean, 0.0)
+        squares = average(sums[2, 0] ** 2, volume)
+        return Term(
+            n, mean, variance, n * average(sums[4, 0], volume) / squares if squares else np.nan
+        )
