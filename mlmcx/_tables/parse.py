@@ -42,7 +42,7 @@ class _Row:
     fields: list[str]
 
 
-def read_table(path: Path, decimal: str | None = None) -> Table:
+def parse_table(path: Path, decimal: str | None = None) -> Table:
     """Read a table separated by white space, commas, semicolons, tabs or bars."""
     lines = read_text(path, fallback="cp1252").replace("\u2212", "-").split("\n")
     plain = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlmcx import StudyError
-from mlmcx._presentation.reference import read_reference
+from mlmcx._tables.columns import read_table
 
 PUBLISHED = Path(__file__).parents[3] / "shared" / "reference"
 Y, U = [0.5, 1.25, 2.0], [-0.015, 1.125, 300.0]
@@ -32,7 +32,7 @@ def read(tmp_path):
     def read(text, encoding="utf-8", **options):
         path = tmp_path / "data.txt"
         path.write_bytes(text.encode(encoding))
-        return read_reference(path, **options)
+        return read_table(path, **options)
 
     return read
 
@@ -40,30 +40,29 @@ def read(tmp_path):
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_same_numbers(read, form):
     data = read(FORMS[form])
-    assert {name: data[name].values.tolist() for name in data} == {"y": Y, "u": U}
+    assert {name: data[name].tolist() for name in data} == {"y": Y, "u": U}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_saved_on_windows(read, encoding):
     text = "Messung bei 20 \u00b0C\r\ny;u\r\n0,5;-0,015\r\n1,25;1,125\r\n2;300\r\n"
-    assert read(text, encoding).u.values.tolist() == U
+    assert read(text, encoding)["u"].tolist() == U
 
 
 def test_missing_values_keep_their_place(read):
     data = read("y,u,v\n1,,3\n2,#N/A,4\n3,5,NaN\n")
-    np.testing.assert_array_equal(data.u, [np.nan, np.nan, 5])
-    np.testing.assert_array_equal(data.v, [3, 4, np.nan])
+    np.testing.assert_array_equal(data["u"], [np.nan, np.nan, 5])
+    np.testing.assert_array_equal(data["v"], [3, 4, np.nan])
 
 
 def test_columns_named_by_the_user(read):
     text = "height speed other\n1 2 3\n4 5 6\n"
-    by_order = read(text, columns=["y", None, "u"], at={"x": 7})
-    assert by_order.equals(read(text, columns={"y": "height", "u": 2}, at={"x": 7}))
-    assert by_order.to_dataarray().values.tolist() == [[1, 4], [3, 6], [7, 7]]
+    for columns in (["y", None, "u"], {"y": "height", "u": 2}):
+        np.testing.assert_equal(read(text, columns=columns), {"y": [1, 4], "u": [3, 6]})
 
 
 def test_the_decimal_option_settles_a_doubt(read):
-    assert read("y;u\n1;1,125\n2;2,250\n", decimal=",").u.values.tolist() == [1.125, 2.25]
+    assert read("y;u\n1;1,125\n2;2,250\n", decimal=",")["u"].tolist() == [1.125, 2.25]
 
 
 @pytest.mark.parametrize(
@@ -85,7 +84,6 @@ def test_the_decimal_option_settles_a_doubt(read):
         ("y u\n1 2\n", {"columns": ["y"]}, "list of 2 names"),
         ("y speed\n1 2\n", {"columns": {"u": "sped"}}, "Did you mean 'speed'"),
         ("y u\n1 2\n", {"columns": {"u": 2}}, "no numbers at position 2"),
-        ("y u\n1 2\n", {"at": {"y": 1}}, "a column of the file already"),
     ],
 )
 def test_doubtful_input_is_refused(read, text, options, message):
@@ -103,7 +101,9 @@ def test_doubtful_input_is_refused(read, text, options, message):
     ],
 )
 def test_published_files(name, options, names):
-    data = read_reference(PUBLISHED / name, **options)
+    data = read_table(PUBLISHED / name, **options)
     csv = {"delimiter": ",", "skiprows": 1} if name.endswith(".csv") else {}
     assert list(data) == names.split()
-    np.testing.assert_array_equal(data.to_dataarray().T, np.loadtxt(PUBLISHED / name, **csv))
+    np.testing.assert_array_equal(
+        np.column_stack([*data.values()]), np.loadtxt(PUBLISHED / name, **csv)
+    )

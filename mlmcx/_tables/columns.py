@@ -1,17 +1,14 @@
-"""Reference data from a user's file: which column is which coordinate or quantity."""
+"""Which column of a table is which coordinate or quantity."""
 
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from os import PathLike
 from pathlib import Path
-
-import numpy as np
-import xarray as xr
 
 from mlmcx._errors import StudyError, suggest
 from mlmcx._meshes.mesh import AXES
-from mlmcx._presentation.table import Table, read_table
+from mlmcx._tables.parse import Table, parse_table
+from mlmcx._types import Floats
 
 Columns = Sequence[str | None] | Mapping[str, str | int]
 
@@ -27,48 +24,19 @@ _ALIASES = {
 }
 
 
-def read_reference(
-    path: str | PathLike[str],
-    *,
-    columns: Columns | None = None,
-    at: Mapping[str, float] | None = None,
-    decimal: str | None = None,
-    label: str = "reference",
-) -> xr.Dataset:
-    """Read DNS or experimental data from a text table, as variables along ``point``.
+def read_table(
+    path: Path, columns: Columns | None = None, decimal: str | None = None
+) -> dict[str, Floats]:
+    """The numeric columns of a file by name, with NaN for missing values.
 
-    Values are not converted: they must be in the archive's units and coordinates.
-
-    Parameters
-    ----------
-    path
-        A table separated by white space, commas, semicolons or tabs.
-    columns
-        By default the header names the columns, in lower case and without units: ``U/Ubulk``
-        becomes ``u``. Otherwise give a name for each column, None to skip one, or a mapping such
-        as ``{"y": "height", "u": 2}`` from names to headers or positions counted from 0.
-    at
-        Coordinates that all rows share and the file lacks, such as ``{"x": 2.0}``.
-    decimal
-        ``"."`` or ``","``, for a file that leaves it in doubt.
-    label
-        The name of the data in legends.
+    By default the header gives the names, in lower case and without units. It must name x, y or
+    z. Otherwise ``columns`` holds a name or None for each column, or maps names to headers or to
+    positions from 0.
     """
-    path = Path(path).expanduser()
     if decimal not in (None, ".", ","):
         raise StudyError(f'decimal must be "." or ",", not {decimal!r}.')
-    table = read_table(path, decimal)
-    data = {name: table.columns[i] for name, i in _positions(path, table, columns).items()}
-    rows = len(next(iter(table.columns.values())))
-    for axis, value in (at or {}).items():
-        if axis not in AXES or axis in data:
-            why = "is a column of the file already" if axis in data else "is not x, y or z"
-            raise StudyError(f"{path}: {axis!r}, given as a fixed coordinate, {why}.")
-        data[axis] = np.full(rows, float(value))
-    return xr.Dataset(
-        {name: ("point", values) for name, values in data.items()},
-        attrs={"label": label, "source": str(path)},
-    )
+    table = parse_table(path, decimal)
+    return {name: table.columns[i] for name, i in _positions(path, table, columns).items()}
 
 
 def _plain_name(header: str) -> str:
