@@ -1,0 +1,226 @@
+"""A user's Python function as a model, from a call or from a study file's [model] table."""
+
+import hashlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, JsonValue, ValidationInfo, field_validator
+
+from mlmcx._errors import StudyError, suggest
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._model import Layout, Level, Model
+from mlmcx._sampling.shipping import Shipped
+from mlmcx._settings import Count, Number, Section
+from mlmcx._text import read_text
+
+MeshLevels = Sequence[Mesh] | Callable[[int], Mesh]
+Meshes = MeshLevels | Mapping[str, MeshLevels]
+Costs = Sequence[float] | Callable[[int], float]
+
+
+class FunctionOptions(Section):
+    """The plain values that describe a function's hierarchy."""
+
+    refinement: Annotated[Number, Field(gt=1, le=1000)] = 2.0
+    max_levels: Count | None = None
+    vectorized: bool = False
+    block: Annotated[Count, Field(le=2**22)] = 4096
+
+
+class ModelSettings(FunctionOptions):
+    """The [model] table. ``meshes`` and ``cost`` name objects in the function's own module."""
+
+    function: str
+    meshes: str | None = None
+    cost: str | None = None
+    parameters: dict[str, JsonValue] = Field(default_factory=dict)
+
+    @field_validator("function")
+    @classmethod
+    def _located(cls, value: str, info: ValidationInfo) -> str:
+        where, _, name = (part.strip() for part in value.rpartition(":"))
+        if not where or not name.isidentifier():
+            raise ValueError("should be 'file.py:name' or 'package.module:name'")
+        if where.endswith(".py"):
+            folder = (info.context or {}).get("folder", Path())
+            where = str((folder / Path(where).expanduser()).resolve())
+        return f"{where}:{name}"
+
+
+@dataclass
+class FunctionLevel(Level):
+    """One level of a function. Its layout names no quantities: the first result does that.
+
+    ``block`` is the number of samples that a vectorised function returns at once, else None.
+    """
+
+    function: Shipped[Callable[..., Any]]
+    level: int
+    block: int | None
+    layout: Layout
+
+    def sample(self, rng: np.random.Generator) -> Any:
+        """Whatever the function returns. The engine checks it."""
+        count = () if self.block is None else (self.block,)
+        return self.function.value(self.level, rng, *count)
+
+
+class FunctionModel(Model):
+    """``function(level, rng)``, or ``function(level, rng, n)`` if it is vectorised."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        options: FunctionOptions,
+        *,
+        meshes: Meshes | None = None,
+        cost: Costs | None = None,
+    ) -> None:
+        _check_signature(function, options.vectorized)
+        self.function = Shipped(function)
+        self.options = options
+        hierarchies, self.dims = _hierarchies(meshes)
+        self._meshes = {dim: Shipped(levels) for dim, levels in hierarchies.items()}
+        self._cost = None if cost is None else Shipped(_per_level(cost, "cost", "numbers"))
+        lengths = [len(each) for each in (*hierarchies.values(), cost) if hasattr(each, "__len__")]  # type: ignore[arg-type]
+        self.max_levels = min(filter(None, (options.max_levels, *lengths)), default=None)
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What must stay the same in one archive, besides the function's results."""
+        block = self.options.block if self.options.vectorized else None
+        return {"model": "function", "refinement": self.options.refinement, "block": block}
+
+    def block(self, level: int) -> int | None:
+        """Blocks halve with each level, as finer levels need fewer and dearer samples."""
+        return max(1, self.options.block >> level) if self.options.vectorized else None
+
+    def declared_cost(self, level: int) -> float | None:
+        """The cost of a pair in the user's own unit, if they gave one."""
+        if self._cost is None:
+            return None
+        cost = _at(self._cost.value, level, "cost")
+        if not isinstance(cost, int | float | np.integer | np.floating) or not 0 < cost < np.inf:
+            raise StudyError(f"The cost of level {level} must be a positive number, not {cost!r}.")
+        return float(cost)
+
+    def check(self, levels: int) -> None:
+        for level in range(levels):
+            self.declared_cost(level)
+
+    def prepare(self, level: int, coarser: Level | None) -> FunctionLevel:
+        meshes = {dim: _at(levels.value, level, "meshes") for dim, levels in self._meshes.items()}
+        for mesh in meshes.values():
+            if not isinstance(mesh, Mesh):
+                raise StudyError(
+                    f"meshes must give an mlmcx.Mesh for level {level}, not {type(mesh).__name__}. "
+                    "Make one with Mesh(centres, volume) or Mesh.grid(edges)."
+                )
+        cost = self.declared_cost(level)
+        attrs = {} if cost is None else {"declared_cost": cost}
+        layout = Layout(self.options.refinement**-level, {}, meshes, attrs=attrs)
+        return FunctionLevel(self.function, level, self.block(level), layout)
+
+
+def _check_signature(function: Any, vectorized: bool) -> None:
+    arguments = ["level", "rng", "n"][: 2 + vectorized]
+    form = f"model({', '.join(arguments)})"
+    if not callable(function):
+        hint = " For a catalog name or a study file use Study.load."
+        raise StudyError(
+            f"The model must be a function {form}, not {type(function).__name__}."
+            + hint * isinstance(function, str | Path)
+        )
+    try:
+        inspect.signature(function).bind(*arguments)
+    except ValueError:  # Compiled functions may have no signature.
+        return
+    except TypeError as error:
+        hint = "" if vectorized else " One that takes a sample count too needs vectorized=True."
+        raise StudyError(f"The model cannot be called as {form}: {error}.{hint}") from None
+
+
+def _per_level(value: Any, name: str, items: str) -> Any:
+    if callable(value) or (isinstance(value, list | tuple | np.ndarray) and len(value)):
+        return value
+    raise StudyError(
+        f"{name} must be a list of {items}, one for each level, or a function of the level, "
+        f"not {value!r}."
+    )
+
+
+def _at(per_level: Any, level: int, name: str) -> Any:
+    try:
+        return per_level(level) if callable(per_level) else per_level[level]
+    except StudyError:
+        raise
+    except Exception as error:
+        raise StudyError(f"{name}({level}) raised {type(error).__name__}: {error}") from error
+
+
+def _hierarchies(meshes: Meshes | None) -> tuple[dict[str, MeshLevels], dict[str, str] | None]:
+    """The meshes of each dimension, and the dimension of each quantity if they were named."""
+    if meshes is None:
+        return {}, None
+    if not isinstance(meshes, Mapping):
+        return {"cell": _per_level(meshes, "meshes", "Mesh objects")}, None
+    hierarchies: dict[str, MeshLevels] = {}
+    dims = {}
+    for name, levels in meshes.items():
+        shared = (dim for dim, known in hierarchies.items() if known is levels)
+        dims[name] = next(shared, f"{name}_cell" if hierarchies else "cell")
+        hierarchies[dims[name]] = _per_level(levels, f"meshes[{name!r}]", "Mesh objects")
+    return hierarchies, dims
+
+
+def model_from_settings(settings: ModelSettings) -> tuple[FunctionModel, dict[str, Any]]:
+    """The model of a [model] table, and its identity. This runs the module that it names."""
+    where, _, name = settings.function.rpartition(":")
+    module = _load(where)
+
+    def find(name: str | None) -> Any:
+        if name is not None and not hasattr(module, name):
+            public = [known for known in vars(module) if not known.startswith("_")]
+            raise StudyError(f"{where} defines no {name!r}. {suggest(name, public)}")
+        return name and getattr(module, name)
+
+    function = find(name)
+    if settings.parameters and callable(function):
+        function = partial(function, **settings.parameters)
+    model = FunctionModel(
+        function, settings, meshes=find(settings.meshes), cost=find(settings.cost)
+    )
+    parameters = {"parameters": settings.parameters} if settings.parameters else {}
+    return model, model.identity | parameters
+
+
+def _load(where: str) -> ModuleType:
+    try:
+        return _run_file(Path(where)) if where.endswith(".py") else import_module(where)
+    except StudyError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        line = "".join([f", line {f.lineno}" for f in frames if f.filename == where][-1:])
+        raise StudyError(f"Cannot load {where}{line}: {type(error).__name__}: {error}") from error
+
+
+def _run_file(path: Path) -> ModuleType:
+    """A file as a module, under a name that cannot hide an installed one."""
+    code = compile(read_text(path, fallback="latin-1"), path, "exec")
+    module = ModuleType(f"_mlmcx_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    exec(code, vars(module))
+    return module

@@ -1,0 +1,120 @@
+"""The [sampling] table: how many samples, or what accuracy, and what to do about failures."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, TypeAdapter, field_validator, model_validator
+
+from mlmcx._errors import StudyError
+from mlmcx._settings import Count, Number, Positive, Section, Whole, validate
+
+MOST_LEVELS = 32
+MOST_SAMPLES = 10**12
+_GOALS = ("tolerance", "relative_tolerance", "budget")
+_ONE = TypeAdapter(Annotated[Positive, Field(allow_inf_nan=False)])
+_EACH = TypeAdapter(dict[str, Annotated[Positive, Field(allow_inf_nan=False)]])
+
+
+def _as_list(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return [value] if isinstance(value, str | int | float) else value
+
+
+_Listed = BeforeValidator(_as_list)
+_Samples = Annotated[Count, Field(le=MOST_SAMPLES)]
+
+
+class SamplingSettings(Section):
+    """Either fixed counts, or a goal: a tolerance, a budget or both.
+
+    With a goal, ``samples`` are the counts to start from and ``levels`` is the most to use.
+    """
+
+    levels: Annotated[Count, Field(le=MOST_LEVELS)] | None = None
+    samples: (
+        Annotated[list[_Samples], _Listed, Field(min_length=1, max_length=MOST_LEVELS)] | None
+    ) = None
+    finest_samples: _Samples = 8
+    beta: Annotated[Number, Field(ge=0, le=10)] = 2.0
+    tolerance: float | dict[str, float] | None = None
+    relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
+    budget: Positive | None = None
+    quantity: Annotated[list[str], _Listed, Field(min_length=1)] | None = None
+    statistic: Annotated[list[Literal["mean", "variance"]], _Listed, Field(min_length=1)] = ["mean"]
+    max_failure_rate: Annotated[Number, Field(ge=0, le=1)] = 0.2
+    retries: Annotated[Whole, Field(ge=0, le=100)] = 1
+    time_limit: Annotated[Positive, Field(le=1e7)] | None = None
+
+    @field_validator("tolerance", mode="before")
+    @classmethod
+    def _one_or_each(cls, value: object) -> object:
+        """Left to the union, one wrong value would be reported once for each of its forms."""
+        if value is None:
+            return None
+        if isinstance(value, Mapping) and not value:
+            raise ValueError("should name at least one quantity")
+        return (_EACH if isinstance(value, Mapping) else _ONE).validate_python(value)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.samples and self.levels:
+            given = len(self.samples)
+            if given > self.levels or (given < self.levels and not self.adaptive):
+                raise ValueError(
+                    f"samples has {given} counts, but levels = {self.levels}. "
+                    "Give one count a level, or leave levels out"
+                )
+        if isinstance(self.tolerance, dict) and set(self.quantity or ()) - set(self.tolerance):
+            raise ValueError("tolerance names its quantities already: leave quantity out")
+        return self
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the counts follow from a goal."""
+        return any(getattr(self, goal) is not None for goal in _GOALS)
+
+    def counts(self) -> list[int]:
+        """The given counts, or N_l = ceil(N_L 2^(beta (L - l))) on three levels by default."""
+        if self.samples:
+            return list(self.samples)
+        steps = reversed(range(self.levels or 3))
+        return [math.ceil(self.finest_samples * 2 ** (self.beta * step)) for step in steps]
+
+    def overridden(self, **options: Any) -> "SamplingSettings":
+        """These settings with a call's options on top. An option that is None was not given.
+
+        Counts replace a goal and a goal replaces counts, so that a call means the same whatever
+        the study file asks for.
+        """
+        given = {key: value for key, value in options.items() if value is not None}
+        table = self.model_dump(exclude_unset=True)
+        if given.keys() & {"samples", "tolerance", "relative_tolerance"}:
+            table = _without(table, *_GOALS)
+        if "samples" in given or (given.keys() & set(_GOALS) and not self.adaptive):
+            table = _without(table, "levels", "samples")
+        if isinstance(given.get("tolerance"), Mapping):
+            table = _without(table, "quantity")
+        if "levels" in given and table.get("samples"):
+            table["samples"] = self._samples_for(given["levels"])
+        return validate(SamplingSettings, table | given, source="The sampling options")
+
+    def _samples_for(self, levels: object) -> list[int] | None:
+        """The study's own counts, for a call that asks for another number of levels."""
+        samples = self.counts()
+        if not isinstance(levels, int) or levels < 1:
+            return None
+        if levels <= len(samples) or self.adaptive:
+            return samples[:levels]
+        if "finest_samples" not in self.model_fields_set:
+            raise StudyError(
+                f"The study gives samples for {len(samples)} levels, not {levels}. "
+                f"Give {levels} sample counts, or set finest_samples and beta in [sampling]."
+            )
+        return None
+
+
+def _without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key not in keys}
