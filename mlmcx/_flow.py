@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mlmcx._errors import StudyError
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Quantity, Values
 from mlmcx._types import Floats
@@ -87,6 +88,17 @@ class FlowSolver(ABC):
     @abstractmethod
     def prepare(self, level: int, coarser: FlowLevel | None) -> FlowLevel:
         """Mesh a level and solve its baseline, or read that from the cache."""
+
+    def fingerprint(self) -> dict[str, Any]:
+        """JSON values for whatever decides the results beside the study's settings."""
+        return {}
+
+    def scalar_field(self, name: str) -> tuple[Mesh, Floats]:
+        """A field that the user's case holds."""
+        raise StudyError(
+            f"closure.case_field = {name!r} needs an OpenFOAM case of your own. "
+            "For this flow, give the field as closure.table."
+        )
 
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run: no program, too little memory."""

@@ -3,8 +3,9 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, cast, get_args
 
 from pydantic import (
     AfterValidator,
@@ -24,6 +25,10 @@ class Section(BaseModel):
     """A table of settings. Unknown keys are errors."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def as_table(self) -> dict[str, Any]:
+        """Every setting, defaults included, in values that TOML and JSON can hold."""
+        return self.model_dump(mode="json", exclude_none=True)
 
 
 S = TypeVar("S", bound=Section)
@@ -85,22 +90,73 @@ def validate(
     try:
         return section.model_validate(table, context={"folder": folder or Path()})
     except ValidationError as error:
-        faults = dict.fromkeys(_describe(section, fault, prefix) for fault in error.errors())
-        raise StudyError(f"{source}:\n" + "\n".join(f"  {text}" for text in faults)) from None
+        faults = [_describe(section, fault, prefix) for fault in error.errors()]
+        raise _refusal(source, faults) from None
+
+
+class Tables:
+    """Checks several tables of one file, and reports all their faults on leaving the block.
+
+    A table with a fault comes back as None, so use the results after the block only.
+    """
+
+    def __init__(self, given: Mapping[str, Any], *, source: str, folder: Path) -> None:
+        self._given, self._source, self._folder = given, source, folder
+        self._faults: list[str] = []
+
+    def __enter__(self) -> "Tables":
+        return self
+
+    def __exit__(self, kind: object, *details: object) -> None:
+        if self._faults and kind is None:
+            raise _refusal(self._source, self._faults)
+
+    def optional(self, name: str, section: type[S]) -> S | None:
+        return self.required(name, section) if name in self._given else None
+
+    def required(self, name: str, section: type[S]) -> S:
+        try:
+            return section.model_validate(
+                self._given.get(name, {}), context={"folder": self._folder}
+            )
+        except ValidationError as error:
+            self._faults += [_describe(section, fault, name) for fault in error.errors()]
+            return cast(S, None)
+
+    def of_kind(self, name: str, kinds: Mapping[str, type[S]]) -> S:
+        """A table whose key ``kind`` says which class checks it."""
+        table = self._given.get(name, {})
+        kind = table.get("kind")
+        if isinstance(kind, str) and kind in kinds:
+            return self.required(name, kinds[kind])
+        if kind is None:
+            misspelt = get_close_matches("kind", map(str.casefold, table), n=1)
+            hint = f"Is {misspelt[0]!r} meant for it? " if misspelt else ""
+            self._faults.append(f"{name}.kind is missing. {hint}Choose from: {', '.join(kinds)}.")
+        else:
+            self._faults.append(f"{name}.kind = {kind!r} is unknown. {suggest(str(kind), kinds)}")
+        return cast(S, None)
+
+
+def _refusal(source: str, faults: list[str]) -> StudyError:
+    return StudyError(f"{source}:\n" + "\n".join(f"  {text}" for text in dict.fromkeys(faults)))
 
 
 def _describe(section: type[Section], fault: Mapping[str, Any], prefix: str) -> str:
     key = prefix
     for part in fault["loc"]:
-        key += f"[{part}]" if isinstance(part, int) else f".{part}" if key else part
+        if part != "[key]":
+            key += f"[{part}]" if isinstance(part, int) else f".{part}" if key else part
     if fault["type"] == "extra_forbidden":
         *parents, name = fault["loc"]
         return f"{key}: unknown key. {suggest(name, _keys(section, parents))}"
     if fault["type"] == "missing":
         return f"{key} is missing."
+    if fault["type"] == "tuple_type":
+        return f"{key} = {fault['input']!r}: should be a list in [brackets]."
     value = fault["input"]
     text = re.sub(r"^(Value error, |Input )", "", fault["msg"]).rstrip(".")
-    if fault["type"] == "model_type":
+    if fault["type"] in ("model_type", "dict_type"):
         text = f"should be a table, written [{key}]"
     if fault["type"] == "literal_error" and isinstance(value, str):
         hint = suggest(value, re.findall(r"'([^']*)'", fault["ctx"]["expected"]))

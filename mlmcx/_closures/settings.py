@@ -1,0 +1,125 @@
+"""The ``[closure]`` table, one class for each kind."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from mlmcx._closures.closure import Closure, RandomEddyViscosity, RandomStress
+from mlmcx._closures.gamma import ExactGamma, HermiteGamma
+from mlmcx._errors import StudyError
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._settings import Number, Section, UserPath, Whole
+from mlmcx._types import Floats
+
+
+def _increasing(bounds: tuple[float, float]) -> tuple[float, float]:
+    if bounds[0] >= bounds[1]:
+        raise ValueError("should be [low, high], with low < high")
+    return bounds
+
+
+Bounds = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
+
+
+class ClosureSettings(Section):
+    """What both closures share: a strength, which is a number or a field, and where it acts."""
+
+    strength_name: ClassVar[str]
+    strength_limit: ClassVar[float]
+    strength_range: ClassVar[str]
+    fields: ClassVar[int]
+
+    table: UserPath | None = None
+    case_field: str | None = None
+    region: dict[Literal["x", "y", "z"], Bounds] = Field(default_factory=dict)
+    taper: Annotated[Number, Field(ge=0)] = 0.0
+
+    @property
+    def strength(self) -> float | None:
+        """The variance or dispersion, where it is one number."""
+        return getattr(self, self.strength_name)
+
+    @model_validator(mode="after")
+    def _one_strength(self) -> Self:
+        name = self.strength_name
+        if sum(given is not None for given in (self.strength, self.table, self.case_field)) != 1:
+            raise ValueError(f"give the {name} in one way: as {name}, table or case_field")
+        if self.strength is not None and not 0 <= self.strength < self.strength_limit:
+            raise ValueError(f"{name} = {self.strength:g} should be {self.strength_range}")
+        return self
+
+    def check_region(self, domain: Mapping[str, tuple[float, float]]) -> None:
+        """Refuse a region that misses the flow."""
+        for axis, (low, high) in self.region.items():
+            if axis not in domain:
+                along = " and ".join(domain)
+                raise StudyError(
+                    f"closure.region names {axis}, but this flow varies along {along}."
+                )
+            start, end = domain[axis]
+            if high <= start or low >= end:
+                raise StudyError(
+                    f"closure.region.{axis} = [{low:g}, {high:g}] misses the flow, which spans "
+                    f"{start:g} to {end:g}."
+                )
+
+    def confinement(self, mesh: Mesh) -> Floats:
+        """1 inside the region, falling smoothly to 0 over the distance ``taper`` outside."""
+        weight = np.ones(len(mesh))
+        for axis, (low, high) in self.region.items():
+            x = mesh.centres[:, mesh.axes.index(axis)]
+            outside = np.maximum(low - x, x - high)
+            t = np.clip(1 - outside / self.taper, 0, 1) if self.taper else 1.0 * (outside <= 0)
+            weight *= t**3 * (10 - 15 * t + 6 * t**2)
+        return weight
+
+    def build(self, nu_t: Floats, stress: Floats, strength: Floats) -> Closure:
+        """The closure round a baseline, whose stress is realizable."""
+        raise NotImplementedError
+
+
+class RevSettings(ClosureSettings):
+    """Random eddy viscosity."""
+
+    strength_name = "variance"
+    strength_limit = 25.0
+    strength_range = "at least 0 and below 25"
+    fields = 1
+
+    kind: Literal["rev"]
+    variance: Number | None = None
+
+    def build(self, nu_t: Floats, stress: Floats, strength: Floats) -> Closure:
+        return RandomEddyViscosity(nu_t, strength)
+
+
+class RrstSettings(ClosureSettings):
+    """Random Reynolds stress tensor."""
+
+    strength_name = "dispersion"
+    strength_limit = 0.5**0.5
+    strength_range = "at least 0 and below 1/sqrt(2) = 0.7071"
+    fields = 6
+
+    kind: Literal["rrst"]
+    dispersion: Number | None = None
+    blending: Annotated[Number, Field(ge=0, le=1)] = 1.0
+    implicit: bool = False
+    gamma: Literal["hermite", "exact"] = "hermite"
+    hermite_order: Annotated[Whole, Field(ge=1, le=15)] = 5
+
+    def build(self, nu_t: Floats, stress: Floats, strength: Floats) -> Closure:
+        exact = self.gamma == "exact"
+        return RandomStress(
+            nu_t,
+            stress,
+            strength,
+            gamma=ExactGamma(strength) if exact else HermiteGamma(strength, self.hermite_order),
+            blending=self.blending,
+            implicit=self.implicit,
+        )
+
+
+CLOSURES: dict[str, type[ClosureSettings]] = {"rev": RevSettings, "rrst": RrstSettings}

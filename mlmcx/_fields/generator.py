@@ -1,0 +1,34 @@
+"""What both generators of Gaussian fields offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from mlmcx._types import Floats
+
+Synthesis = Callable[[Floats], Floats]
+"""From noise of shape (count, ...) to fields of shape (count, point), each value N(0, 1)."""
+
+
+class FieldGenerator(ABC):
+    """Unit Gaussian fields as linear maps of white noise."""
+
+    error: float
+    """The share of the variance that the method drops or misplaces."""
+
+    @abstractmethod
+    def noise_shape(self, level: int) -> tuple[int, ...]:
+        """The shape of one field's noise."""
+
+    @abstractmethod
+    def coarsen(self, noise: Floats) -> Floats:
+        """The noise of the level below. It is white again, so the sum over levels telescopes."""
+
+    @abstractmethod
+    def synthesis(self, level: int, points: Floats) -> Synthesis:
+        """The map from a level's noise to the field at ``points``."""
+
+    def noise(self, level: int, rng: np.random.Generator, count: int) -> Floats:
+        """White noise for ``count`` independent fields."""
+        return rng.standard_normal((count, *self.noise_shape(level)))

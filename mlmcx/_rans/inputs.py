@@ -1,0 +1,69 @@
+"""The random input of one level: from noise to ``nu_t`` and ``tau``."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mlmcx._closures.closure import Closure, Realization
+from mlmcx._closures.settings import CLOSURES, ClosureSettings
+from mlmcx._closures.tensors import COMPONENTS
+from mlmcx._fields.generator import FieldGenerator, Synthesis
+from mlmcx._fields.settings import FieldSettings
+from mlmcx._meshes.dataset import mesh_from_dataset
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._sampling.noise import generator
+from mlmcx._types import Floats
+
+
+@dataclass
+class RandomInput:
+    """A closure round a baseline on one mesh. ``stress`` is realizable."""
+
+    level: int
+    mesh: Mesh
+    field: FieldGenerator
+    closure: ClosureSettings
+    nu_t: Floats
+    stress: Floats
+    strength: Floats
+
+    def noise(self, rng: np.random.Generator) -> Floats:
+        return self.field.noise(self.level, rng, self.closure.fields)
+
+    def __call__(self, noise: Floats) -> Realization:
+        return self.perturb(self.synthesize(noise))
+
+    @cached_property
+    def synthesize(self) -> Synthesis:
+        return self.field.synthesis(self.level, self.mesh.centres)
+
+    @cached_property
+    def perturb(self) -> Closure:
+        return self.closure.build(self.nu_t, self.stress, self.strength)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+
+def realizations(
+    dataset: xr.Dataset, record: Mapping[str, Any], level: int, ids: Iterable[int]
+) -> Iterator[Realization]:
+    """Draw again the fine inputs of an archive's samples. This needs no solver and no other file."""
+    tables, mesh = record["tables"], mesh_from_dataset(dataset, "cell")
+    domain = {axis: tuple(record["identity"]["domain"][axis]) for axis in mesh.axes}
+    closure = CLOSURES[tables["closure"]["kind"]].model_validate(tables["closure"])
+    draw = RandomInput(
+        level,
+        mesh,
+        FieldSettings.model_validate(tables["field"]).build(domain),
+        closure,
+        dataset["nu_t_baseline"].values,
+        np.column_stack([dataset[f"R_{ij}_baseline"].values for ij in COMPONENTS]),
+        dataset[f"closure_{closure.strength_name}"].values,
+    )
+    for sample in ids:
+        yield draw(draw.noise(generator(record["seed"], level, sample)))

@@ -1,0 +1,69 @@
+"""One level of a RANS study: the same noise solved on two meshes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmcx._closures.closure import Realization
+from mlmcx._errors import SampleFailure
+from mlmcx._flow import FlowLevel, Solution
+from mlmcx._model import Layout, Level, Values
+from mlmcx._rans.inputs import RandomInput
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A mesh's flow and its random input."""
+
+    flow: FlowLevel
+    input: RandomInput
+
+
+class RansLevel(Level):
+    """``stages`` run from coarse to fine: all levels if ``sequenced``, else the last two.
+
+    A solution must be the same function of the noise whether it is the fine or the coarse member
+    of a pair, also where steady states are not unique. So either no solve starts from another, or
+    every solve climbs all the way from level 0.
+    """
+
+    def __init__(self, layout: Layout, stages: Sequence[Stage], *, sequenced: bool) -> None:
+        self.layout = layout
+        self.stages = list(stages if sequenced else stages[-2:])
+        self._sequenced = sequenced
+
+    @property
+    def flow(self) -> FlowLevel:
+        return self.stages[-1].flow
+
+    def realize(self, rng: np.random.Generator) -> Realization:
+        """The fine input of the sample that ``rng`` gives."""
+        finest = self.stages[-1].input
+        return finest(finest.noise(rng))
+
+    def sample(self, rng: np.random.Generator) -> tuple[Values, Values | None]:
+        finest = self.stages[-1].input
+        noises = [finest.noise(rng)]
+        for _ in self.stages[1:]:
+            noises.append(finest.field.coarsen(noises[-1]))
+        pair: list[Values] = []
+        solution: Solution | None = None
+        for stage in self.stages:
+            drawn = stage.input(noises.pop())
+            start = solution if self._sequenced else None
+            kept = len(noises) < 2
+            try:
+                solution = stage.flow.solve(drawn.nu_t, drawn.tau, start)
+            except SampleFailure:
+                if kept:
+                    raise
+                solution = None
+            else:
+                pair += [solution.quantities] if kept else []
+        return pair[-1], pair[0] if len(pair) == 2 else None
+
+    def warm_up(self) -> None:
+        for stage in self.stages:
+            stage.flow.warm_up()
+            stage.input(stage.input.noise(np.random.default_rng(0)))

@@ -1,0 +1,97 @@
+"""A flow solver, a closure and a random field, as a model for the engine."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlmcx._closures.settings import ClosureSettings
+from mlmcx._closures.tensors import COMPONENTS, realizable
+from mlmcx._errors import StudyError
+from mlmcx._fields.settings import FieldSettings, require_room
+from mlmcx._flow import FlowLevel, FlowSolver
+from mlmcx._meshes.transfer import prolongation
+from mlmcx._model import Layout, Level, Model, Quantity
+from mlmcx._rans.inputs import RandomInput
+from mlmcx._rans.level import RansLevel, Stage
+from mlmcx._rans.strength import Strength
+from mlmcx._types import Floats
+
+
+class RansModel(Model):
+    """``field`` is resolved. Levels below ``baseline_level`` take their baseline from that one."""
+
+    def __init__(
+        self,
+        kind: str,
+        solver: FlowSolver,
+        closure: ClosureSettings,
+        field: FieldSettings,
+        strength: Strength,
+        *,
+        baseline_level: int = 0,
+    ) -> None:
+        self.solver, self.max_levels = solver, solver.max_levels
+        self._kind, self._closure, self._strength = kind, closure, strength
+        self._field = field.build(solver.domain())
+        self._baseline_level = baseline_level
+        if self.max_levels is not None and baseline_level >= self.max_levels:
+            raise StudyError(
+                f"flow.baseline_level = {baseline_level}: should be from 0 to "
+                f"{self.max_levels - 1}, this flow's finest level."
+            )
+
+    def check(self, levels: int) -> None:
+        self.solver.check(max(levels, self._baseline_level + 1))
+        require_room(self._field, levels - 1, self._closure.fields)
+
+    def prepare(self, level: int, coarser: Level | None) -> RansLevel:
+        below = coarser.stages if isinstance(coarser, RansLevel) else []
+        flow = self.solver.prepare(level, below[-1].flow if below else None)
+        mesh = flow.meshes["cell"]
+        nu_t, boussinesq = self._baseline(level, flow)
+        stress, unrealizable = realizable(boussinesq)
+        strength = self._strength.on(mesh)
+        drawn = RandomInput(level, mesh, self._field, self._closure, nu_t, stress, strength)
+        layout = Layout(
+            flow.h,
+            flow.quantities,
+            flow.meshes,
+            constants=_constants(flow, drawn),
+            attrs={
+                "flow": self._kind,
+                "unrealizable_cells": unrealizable,
+                "field_error": self._field.error,
+            },
+        )
+        return RansLevel(layout, [*below, Stage(flow, drawn)], sequenced=self.solver.sequenced)
+
+    def _baseline(self, level: int, flow: FlowLevel) -> tuple[Floats, Floats]:
+        """The eddy viscosity and stress to perturb. Solvers cache, so the climb is paid once."""
+        source = flow
+        for finer in range(level + 1, self._baseline_level + 1):
+            source = self.solver.prepare(finer, source)
+        if source is flow:
+            return flow.baseline.nu_t, flow.baseline.stress
+        down = prolongation(source.meshes["cell"], flow.meshes["cell"])
+        return np.maximum(down @ source.baseline.nu_t, 0), down @ source.baseline.stress
+
+
+def _constants(flow: FlowLevel, drawn: RandomInput) -> dict[str, tuple[Quantity, float | Floats]]:
+    """The baseline, and all else that it takes to draw a level's inputs again."""
+    metric = drawn.mesh.units == "m"
+    viscosity, stress = ("m^2/s", "m^2/s^2") if metric else ("U_b H", "U_b^2")
+    strength = drawn.closure.strength_name
+    constants: dict[str, tuple[Quantity, float | Floats]] = {
+        "nu_t_baseline": (Quantity("cell", "baseline eddy viscosity", viscosity), drawn.nu_t),
+        f"closure_{strength}": (Quantity("cell", f"{strength} of the closure"), drawn.strength),
+    }
+    if "face" in flow.meshes:
+        y_plus = Quantity("face", "baseline y+ of the cells at the wall")
+        constants["y_plus"] = y_plus, flow.baseline.y_plus
+    for name, quantity in flow.quantities.items():
+        baseline = replace(quantity, long_name=f"baseline {quantity.long_name}")
+        constants[f"{name}_baseline"] = baseline, flow.baseline.quantities[name]
+    for ij, values in zip(COMPONENTS, drawn.stress.T, strict=True):
+        component = Quantity("cell", f"baseline Reynolds stress {ij}, made realizable", stress)
+        constants[f"R_{ij}_baseline"] = component, values
+    return constants

@@ -1,0 +1,55 @@
+"""From the tables of a flow study to its model."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mlmcx._closures.settings import CLOSURES
+from mlmcx._errors import StudyError
+from mlmcx._fields.settings import FieldSettings
+from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
+from mlmcx._rans.model import RansModel
+from mlmcx._rans.settings import FLOWS
+from mlmcx._rans.strength import Strength
+from mlmcx._settings import Tables
+
+Json = dict[str, Any]
+
+
+def rans_model(
+    given: Mapping[str, Any], *, source: str, folder: Path
+) -> tuple[RansModel, Json, Json]:
+    """The model, what identifies its samples, and its tables with every default filled in."""
+    with Tables(given, source=source, folder=folder) as tables:
+        flow = tables.of_kind("flow", FLOWS)
+        closure = tables.of_kind("closure", CLOSURES)
+        field = tables.required("field", FieldSettings)
+        openfoam = tables.optional("openfoam", OpenFoamSettings) or OpenFoamSettings()
+        case = tables.optional("case", CaseSettings)
+    kind = given["flow"]["kind"]
+    if (kind == "case") != (case is not None):
+        raise StudyError(f'{source}: a [case] table and flow.kind = "case" go together.')
+
+    solver = flow.build(openfoam, case)
+    field = field.resolved(solver.domain())
+    strength = Strength(closure, solver)
+    model = RansModel(kind, solver, closure, field, strength, baseline_level=flow.baseline_level)
+
+    resolved = {
+        "flow": flow.as_table(),
+        "closure": closure.as_table(),
+        "field": field.model_dump(mode="json", exclude_unset=True),
+    }
+    identity = {
+        **resolved,
+        "domain": {axis: [float(a), float(b)] for axis, (a, b) in solver.domain().items()},
+        "files": solver.fingerprint(),
+    }
+    if digest := strength.digest():
+        unplaced = {k: v for k, v in resolved["closure"].items() if k != "table"}
+        identity["closure"] = {**unplaced, "values": digest}
+    if flow.solver == "openfoam":
+        resolved["openfoam"] = openfoam.as_table()
+    if case is not None:
+        resolved["case"] = case.as_table()
+    return model, identity, resolved
