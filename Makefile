@@ -1,0 +1,26 @@
+# Each target makes its own virtual environment on first use.
+PYTHON ?= python3
+STUDY ?= duct-rrst-1
+
+.PHONY: run test lint
+
+run: .venv/installed
+	.venv/bin/mlmcx run $(STUDY)
+
+test: .venv-test/installed
+	.venv-test/bin/python -m pytest -n 2 --dist loadfile
+
+lint: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --editable .
+	touch $@
+
+.venv-test/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-test
+	.venv-test/bin/python -m pip install --quiet --editable '.[test]'
+	touch $@

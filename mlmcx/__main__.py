@@ -1,0 +1,6 @@
+"""``python -m mlmcx``."""
+
+from mlmcx._cli.main import main
+
+if __name__ == "__main__":
+    main(prog_name="mlmcx")
