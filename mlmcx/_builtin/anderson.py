@@ -30,7 +30,7 @@ def accelerate(history: Floats, age: int, x: Floats, dx: Floats, weights: Floats
 
 @summing_kernel
 def _combine(h: Floats, age: int, x: Floats, dx: Floats, weights: Floats, new: Floats) -> None:
-    """Rows below ``age`` end as orthonormal changes of correction, each with its change of state."""
+    """Rows below ``age`` end as orthonormal changes of correction, with those of the state."""
     n, last = x.size, age - 1
     for i in range(n):
         h[age, 0, i] = dx[i] * weights[i]

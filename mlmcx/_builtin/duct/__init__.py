@@ -1,0 +1,1 @@
+"""Fully developed flow in a square duct."""

@@ -1,0 +1,78 @@
+"""One solve of the duct: the secondary flow, then the flow along the duct."""
+
+from math import isfinite
+
+import numpy as np
+
+from mlmcx._builtin.duct.axial import axial_flow, balance
+from mlmcx._builtin.duct.grid import duct_grid
+from mlmcx._builtin.duct.secondary import SecondaryFlow
+from mlmcx._builtin.newton import continuation, pseudo_time, steady
+from mlmcx._errors import NotConverged
+from mlmcx._flow import Solution
+from mlmcx._types import Floats
+
+_TOLERANCE = 1e-8  # On the stream function, in U_b H.
+_STEP = 10.0  # The first step of pseudo-time, in H / U_b.
+
+
+class DuctFlow:
+    """What the solves of one level share. ``nu_t`` and ``u`` are the baseline's."""
+
+    def __init__(self, level: int, nu: float, nu_t: Floats, u: Floats) -> None:
+        self.grid, self.nu = duct_grid(level), nu
+        shape = self.grid.volume.shape
+        self.balance = balance(self.grid, nu_t.reshape(shape), u.reshape(shape))
+        self.refine = _refinement(self.grid.n // 2)
+
+    def warm_up(self) -> None:
+        """Compile every kernel and touch the memory, with a stress that drives a creeping flow."""
+        tau = np.full((self.grid.n**2, 6), 1e-2 * self.nu)
+        self.solve(np.ones(len(tau)), tau, None)
+
+    def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None) -> Solution:
+        grid, n = self.grid, self.grid.n
+        # Copies, so that the kernels see one type of array however the caller keeps them.
+        nu_t = np.array(nu_t, float, order="C").reshape(n, n)
+        tau = (
+            np.zeros((n, n, 6)) if tau is None else np.array(tau, float, order="C").reshape(n, n, 6)
+        )
+        problem = SecondaryFlow(grid, self.nu, nu_t, tau)
+        try:
+            if coarser is None:
+                psi = pseudo_time(problem, np.zeros((n - 1) ** 2), dt=_STEP, tolerance=_TOLERANCE)
+            else:
+                guess = self.refine @ coarser.state @ self.refine.T
+                psi = steady(problem, guess.ravel(), dt=_STEP, tolerance=_TOLERANCE)
+        except NotConverged:
+            psi = continuation(
+                lambda s: SecondaryFlow(grid, self.nu, nu_t, s * tau),
+                np.zeros((n - 1) ** 2),
+                dt=_STEP,
+                tolerance=_TOLERANCE,
+            )
+        faces = problem.face_velocities(psi)
+        u, force = axial_flow(grid, self.nu, nu_t, tau, faces, self.balance)
+        if not isfinite(force):
+            raise NotConverged("The velocity along the duct is not finite.")
+        quantities = {
+            "u": u.ravel(),
+            "v": (faces[0, :-1, :-1] + faces[0, 1:, :-1]).ravel() / 2,
+            "w": (faces[1, :-1, :-1] + faces[1, :-1, 1:]).ravel() / 2,
+            "tau_w": self.nu * grid.wall_slope(u),
+            "pressure_gradient": force,
+        }
+        return Solution(quantities, psi.reshape(n - 1, n - 1))
+
+
+def _refinement(n: int) -> Floats:
+    """Cubic interpolation of the stream function from n cells to 2 n, between inner nodes.
+
+    It is odd about the symmetry plane, and even about the wall.
+    """
+    nodes = np.pad(np.eye(n - 1), ((2, 2), (0, 0)))
+    nodes[0], nodes[-1] = -nodes[2], nodes[-3]
+    fine = np.empty((2 * n - 1, n - 1))
+    fine[1::2] = nodes[2:-2]
+    fine[::2] = (9 * (nodes[1:-2] + nodes[2:-1]) - nodes[:-3] - nodes[3:]) / 16
+    return fine
