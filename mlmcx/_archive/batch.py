@@ -18,6 +18,7 @@ class Status(IntEnum):
     TIMED_OUT = 3
     NOT_CONVERGED = 4
     KILLED_WORKER = 5
+    LOST = 6
 
 
 @dataclass(frozen=True)

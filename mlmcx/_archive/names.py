@@ -1,0 +1,62 @@
+"""The names that the format uses, and the rules for a model's own."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+from mlmcx._errors import StudyError
+from mlmcx._meshes.mesh import AXES
+from mlmcx._model import Layout
+
+SAMPLE = "sample"
+WORK_FOLDER = ".writer"
+_RESERVED = frozenset({SAMPLE, "level", "cost", "status", "reason", "volume", *AXES})
+
+
+def level_name(level: int) -> str:
+    return f"level_{level}"
+
+
+def coarse_name(quantity: str) -> str:
+    return f"{quantity}_coarse"
+
+
+def coarse_dim(dim: str) -> str:
+    return f"coarse_{dim}"
+
+
+def prolongation_names(dim: str) -> tuple[str, str, str]:
+    """The index array, the weight array and their second dimension."""
+    return f"{dim}_prolongation_index", f"{dim}_prolongation_weight", f"{dim}_stencil"
+
+
+def check_layout(layout: Layout, taken: Iterable[str] = ()) -> None:
+    """Refuse names that cannot be a file's, or that the format or ``taken`` already uses.
+
+    Case is ignored, because some file systems ignore it.
+    """
+    dims = [*layout.meshes, *layout.sizes]
+    own = [*layout.quantities, *layout.constants]
+    for name in [*own, *dims]:
+        if not isinstance(name, str) or not re.fullmatch(r"[^\W_][\w.+-]{0,99}", name):
+            raise StudyError(
+                f"{name!r} cannot name a stored quantity. Use up to 100 letters, digits and "
+                "_ . + -, starting with a letter or digit."
+            )
+    derived = [coarse_name(name) for name in layout.quantities]
+    for dim in layout.meshes:
+        derived += [coarse_dim(dim), *prolongation_names(dim)]
+    used = {*_RESERVED, "zarr.json", *dims, *derived, *taken}
+    for name in own:
+        if name in used:
+            raise StudyError(
+                f"The archive uses the name {name!r} itself. Rename that quantity, for instance "
+                f"to '{name}_value'."
+            )
+    folders = Counter(name.casefold() for name in [*own, *derived, "cost", "status", "reason"])
+    for name in own:
+        if folders[name.casefold()] > 1:
+            raise StudyError(
+                f"The name {name!r} differs from another in the archive only by case, or not at "
+                "all, and some file systems would mix them. Rename that quantity."
+            )
