@@ -1,0 +1,88 @@
+"""Workers on this machine: one process of one thread for each core."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+
+from distributed import Client
+
+from mlmcx._clusters.pool import WORKER_ENVIRONMENT, Pool
+from mlmcx._clusters.scheduler import LOOPBACK, OwnPool, start_scheduler
+from mlmcx._errors import RunError
+
+
+class _Supervisor:
+    """The process that keeps the workers. Its own session shields them from Ctrl-C."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self._start()
+
+    def _start(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "mlmcx._clusters.supervisor", str(self._workers)],
+            stdin=subprocess.PIPE,
+            env={**os.environ, **WORKER_ENVIRONMENT, "PYTHONUNBUFFERED": "1"},
+            start_new_session=True,
+            bufsize=0,
+        )
+
+    def connect(self, address: str) -> None:
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):
+            self._process.stdin.write(json.dumps([address, sys.path], default=str).encode() + b"\n")
+
+    def revive(self, address: str) -> None:
+        """Start again if it was killed."""
+        code = self._process.poll()
+        if code is None:
+            return
+        if code > 0:
+            raise RunError(
+                f"The local workers could not start (exit code {code}). "
+                "Their error is on this process's standard error."
+            )
+        self.close()
+        self._start()
+        self.connect(address)
+
+    def close(self) -> None:
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError, ValueError):  # forks of the driver may hold the pipe open
+            self._process.stdin.write(b"\n")
+        self._process.stdin.close()
+        try:
+            self._process.wait(10)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+
+
+class _LocalPool(OwnPool):
+    def __init__(self, client: Client, supervisor: _Supervisor) -> None:
+        super().__init__(client)
+        self._supervisor = supervisor
+        supervisor.connect(self.scheduler.address)
+
+    def check(self) -> None:
+        super().check()
+        self._supervisor.revive(self.scheduler.address)
+
+
+@contextmanager
+def local_pool(workers: int, *, dashboard: bool) -> Iterator[Pool]:
+    """The supervisor starts before the scheduler, to import meanwhile, and also stops first."""
+    with (
+        closing(_Supervisor(workers)) as supervisor,
+        start_scheduler({"host": LOOPBACK}, dashboard=dashboard) as client,
+        closing(supervisor),
+    ):
+        pool = _LocalPool(client, supervisor)
+        while pool.slots() < workers:
+            pool.check()
+            time.sleep(0.01)
+        yield pool
