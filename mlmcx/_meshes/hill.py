@@ -71,3 +71,30 @@ def hill_meshes(level: int, width: float = 1.0) -> dict[str, Mesh]:
             period=period,
         ),
     }
+
+
+def main_bubble(tau_w: Floats, length: float) -> tuple[float, float]:
+    """Separation and reattachment, from the shear on the evenly spaced faces of the lower wall.
+
+    The main bubble is the stretch of wall with the most negative sum of shear, so it takes in any
+    weak eddy inside it. Separation lies within half a period of the crest at x = 0, and
+    reattachment downstream of it. Without reversed flow, both are the point of least shear.
+    """
+    n, peak = len(tau_w), int(tau_w.argmax())
+    shear = tau_w[peak:].tolist() + tau_w[: peak + 1].tolist()
+    least, first, last = np.inf, 1, 1
+    total, start = 0.0, 1
+    for face in range(1, n):
+        if total >= 0:
+            total, start = 0.0, face
+        total += shear[face]
+        if total < least:
+            least, first, last = total, start, face
+
+    def beyond(inside: float, outside: float) -> float:
+        return inside / (inside - outside) if inside < 0 <= outside else 0.0
+
+    begin = first - beyond(shear[first], shear[first - 1])
+    end = last + beyond(shear[last], shear[last + 1])
+    separation = ((peak + begin + 0.5) / n + 0.5) % 1 - 0.5
+    return separation * length, (separation + (end - begin) / n) * length

@@ -1,0 +1,133 @@
+"""The momentum residual and its Jacobian, compiled.
+
+Arrays are flat. A column of cells or of spline coefficients takes ``stride`` places, which leaves
+room for whole vectors, and a column's fields follow one another. Cells beyond the top have no
+volume, so they add nothing.
+"""
+
+from typing import Any
+
+import mlmcx._builtin.hill.vectors  # noqa: F401
+from mlmcx._builtin.hill.geometry import FLOW_RATE
+from mlmcx._builtin.hill.momentum import force_changes, forces, kinematics, weigh
+from mlmcx._builtin.hill.spline import derivatives, formula, spread
+from mlmcx._builtin.lanes import LANES, item, load, store
+from mlmcx._jit import bare_kernel
+from mlmcx._types import Floats
+
+METRICS = 5
+NU, NORMAL, SHEAR, PSI, BALANCE, U, V, STRETCH, STRAIN, OMEGA, WIGGLE, FIELDS = range(12)
+"""The closure, the stream function and its residual on all splines, and the ``kinematics``."""
+
+
+@formula
+def _three(array: Floats, at: int, step: int) -> Any:
+    return load(array, at), load(array, at + step), load(array, at + 2 * step)
+
+
+@formula
+def _row(array: Floats, columns: Any, at: int) -> Any:
+    return load(array, columns[0] + at), load(array, columns[1] + at), load(array, columns[2] + at)
+
+
+@formula
+def _add(array: Floats, places: Any, at: int, vectors: Any) -> None:
+    store(array, places[0] + at, load(array, places[0] + at) + vectors[0])
+    store(array, places[1] + at, load(array, places[1] + at) + vectors[1])
+    store(array, places[2] + at, load(array, places[2] + at) + vectors[2])
+
+
+@bare_kernel
+def residual(
+    basis: Floats, metrics: Floats, dx: float, nj: int, x: Floats, fields: Floats, out: Floats
+) -> None:
+    """Fill ``fields`` from the free coefficients x, and ``out`` with their residuals."""
+    n = len(basis) // 9
+    ni, column = len(metrics) // (METRICS * n), FIELDS * n
+    free = nj - 2
+    for i in range(ni):
+        psi, balance = fields[i * column + PSI * n + 2 :], fields[i * column + BALANCE * n :]
+        for j in range(free):
+            psi[j] = item(x, i * free + j)
+        psi[free] = psi[free + 1] = FLOW_RATE
+        for j in range(n):
+            balance[j] = 0.0
+    for i in range(ni):
+        columns = (i + ni - 1) % ni * column, i * column, (i + 1) % ni * column
+        for j in range(0, nj, LANES):
+            at, here, m = PSI * n + j, i * column + j, i * METRICS * n + j
+            c = (
+                _row(fields, columns, at),
+                _row(fields, columns, at + 1),
+                _row(fields, columns, at + 2),
+            )
+            across = _three(basis, j, n), _three(basis, 3 * n + j, n), _three(basis, 6 * n + j, n)
+            metric = _three(metrics, m, n) + (load(metrics, m + 3 * n), load(metrics, m + 4 * n))  # noqa: RUF005
+            flow = kinematics(derivatives(c, across, dx), metric)
+            for k in range(6):
+                store(fields, here + (U + k) * n, flow[k])
+            nu, normal, shear = _three(fields, here, n)
+            weights = weigh(forces(flow, nu, normal, shear, dx), metric)
+            for b in range(3):
+                value, first, second = _three(basis, b * n + j, 3 * n)
+                _add(
+                    fields, columns, BALANCE * n + j + b, spread(weights, value, first, second, dx)
+                )
+    for i in range(ni):
+        row = out[i * free :]
+        for j in range(free):
+            row[j] = item(fields, i * column + BALANCE * n + 2 + j)
+
+
+@bare_kernel
+def jacobian(
+    basis: Floats,
+    metrics: Floats,
+    dx: float,
+    nj: int,
+    trials: Floats,
+    shift: float,
+    fields: Floats,
+    out: Floats,
+) -> None:
+    """Add to ``out`` the 5 x 5 stencils of the residual that last filled ``fields``.
+
+    ``trials[j, derivative]`` is a vector over a cell's nine splines, three to a row of five. That
+    is how they lie in the stencil of each of the nine, from a start that depends on which.
+    """
+    n = len(basis) // 9
+    for i in range(len(metrics) // (METRICS * n)):
+        ni, column = len(metrics) // (METRICS * n), 25 * (nj - 2)
+        columns = (i + ni - 1) % ni * column + 10, i * column + 5, (i + 1) % ni * column
+        for j in range(nj):
+            f, m, t = i * FIELDS * n + j, i * METRICS * n + j, 6 * LANES * j
+            metric = (
+                item(metrics, m),
+                item(metrics, m + n),
+                item(metrics, m + 2 * n),
+                item(metrics, m + 3 * n),
+                item(metrics, m + 4 * n),
+            )
+            flow = (
+                item(fields, f + U * n),
+                item(fields, f + V * n),
+                item(fields, f + OMEGA * n),
+                item(fields, f + WIGGLE * n),
+            )
+            change = kinematics(
+                _three(trials, t, LANES) + _three(trials, t + 3 * LANES, LANES), metric
+            )
+            weights = weigh(force_changes(flow, change, item(fields, f), shift, dx), metric)
+            for b in range(max(2 - j, 0), min(nj - j, 3)):
+                at = b * n + j
+                value, first, second = (
+                    item(basis, at),
+                    item(basis, at + 3 * n),
+                    item(basis, at + 6 * n),
+                )
+                _add(
+                    out,
+                    columns,
+                    25 * (j + b - 2) + 2 - b,
+                    spread(weights, value, first, second, dx),
+                )

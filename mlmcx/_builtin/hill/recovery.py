@@ -1,0 +1,73 @@
+"""What the stream function leaves out: pressure, wall shear and the driving force."""
+
+import numpy as np
+
+from mlmcx._builtin.hill import kernels
+from mlmcx._builtin.hill.geometry import Geometry
+from mlmcx._builtin.hill.momentum import weigh
+from mlmcx._meshes.hill import main_bubble
+from mlmcx._model import Values
+from mlmcx._types import Floats
+
+
+class Recovery:
+    """The quantities of a converged flow, from the ``fields`` that its residual left."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = g = geometry
+        ni = g.shape[0]
+        self._metric = tuple(np.broadcast_to(term, g.shape).copy() for term in g.metric)
+        self._next, self._previous = (np.roll(np.arange(ni), step) for step in (-1, 1))
+        self._area = g.dx * g.ds
+        profile = g.knots * (1 - g.knots)
+        self._profile, self._profile_s = (profile[1:] + profile[:-1]) / 2, np.diff(profile) / g.ds
+        self._weights = g.volume / g.volume.sum()
+        self._per_reaction = (g.depth / (1 + g.slope**2))[:, 0] / g.dx
+
+    def __call__(self, fields: Floats, tau: Floats | None) -> Values:
+        g = self._geometry
+        nj = g.shape[1]
+        cells = np.ascontiguousarray(fields[:, :, :nj])
+        balance = fields[kernels.BALANCE]
+        tau_w = self._shear(balance[:, 1]) * -g.ds[0]
+        separation, reattachment = main_bubble(tau_w, g.length)
+        return {
+            "u": cells[kernels.U].flatten(),
+            "v": cells[kernels.V].flatten(),
+            "p": self._pressure(cells, tau).ravel(),
+            "tau_w": tau_w,
+            # The splines at the top wall add up to a flow of unit rate, on which only f does work.
+            "pressure_gradient": float(balance[:, nj : nj + 2].sum()) / g.length,
+            "separation": separation,
+            "reattachment": reattachment,
+        }
+
+    def _shear(self, reaction: Floats) -> Floats:
+        """A spline that slips along a wall is out of balance by the work of the shear on it."""
+        bend = reaction[self._next] + reaction[self._previous] - 2 * reaction
+        return (reaction - bend / 8) * self._per_reaction / 2
+
+    def _pressure(self, cells: Floats, tau: Floats | None) -> Floats:
+        """Integrate the momentum balance up each column, and its mean over a column along xi.
+
+        ``weigh`` gives the balance as factors of a test flow's derivatives. Letting the test's two
+        fluxes vary apart, which no stream function does, brings the pressure back into it.
+        """
+        g = self._geometry
+        nu, normal, shear, _, _, u, v, stretch, strain, omega, _ = cells
+        along = u * stretch + 0.5 * v * (strain - omega)
+        up = 0.5 * u * (strain + omega) - v * stretch
+        force = along, up, 4 * nu * stretch - normal, nu * strain - shear, 0.0
+        xi, s, xi_xi, xi_s, s_s, _ = weigh(force, self._metric)
+
+        rise = xi - (xi_xi[self._next] - xi_xi[self._previous]) * (0.5 / g.dx)
+        load = (rise.cumsum(axis=1) - 0.5 * rise) * self._area / g.dx - 0.5 * xi_s
+        push = (s * self._profile + s_s * self._profile_s).sum(axis=1)
+        push = (push.mean() - push) * g.dx
+        missing = push.cumsum() - 0.5 * push - ((load - 0.5 * xi_s) * self._profile).sum(axis=1)
+        p = load / self._area + missing[:, None] / (self._area * self._profile).sum()
+        if (
+            tau is not None
+        ):  # The balance holds half the trace in the plane, and p a third of it all.
+            p += (tau[:, 5] / 3 - (tau[:, 0] + tau[:, 3]) / 6).reshape(g.shape)
+        return p - (p * self._weights).sum()
