@@ -15,7 +15,7 @@ import numpy as np
 from mlmcx._builtin.lanes import LANES
 from mlmcx._types import Ints
 
-_LEAF = 32  # A box of at most this many unknowns is not cut.
+_LEAF = 20  # A box of at most this many unknowns is not cut.
 
 # Columns of Plan.fronts. A front's unknowns, entries and runs end where the next row's begin.
 PIVOTS, SIZE, STRIDE, PLACE, PARENT, FIRST, UNKNOWNS, ENTRIES, RUNS, FACTORS = range(10)

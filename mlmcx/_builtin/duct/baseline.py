@@ -58,6 +58,8 @@ class _KOmega(Problem):
         self.stencil = Stencil((grid.n, grid.n), diamond(1), unknowns=3)
         last = np.arange(grid.n) == grid.n - 1
         self.at_wall = last[:, None] | last
+        # The force follows from the fields, so only they are judged.
+        self.scale = np.append(np.ones(self.stencil.size), np.inf)
 
     def residual(self, x: Floats) -> Floats:
         r = self._cells(x[:-1])
@@ -67,10 +69,10 @@ class _KOmega(Problem):
     def linearise(self, x: Floats, shift: float) -> "_Bordered":
         coefficients = self.stencil.jacobian(self._cells, x[:-1], 1e-7)
         coefficients[:, :, self.stencil.centre] += shift * np.eye(3)
-        return _Bordered(self.stencil.factor(coefficients), self.grid.volume.ravel())
+        return _Bordered(self.stencil.factor(coefficients, single=True), self.grid.volume.ravel())
 
     def limit(self, x: Floats, dx: Floats) -> float:
-        return 1 / max(1, np.abs(dx).max())
+        return 1 / max(1, np.abs(dx[:-1]).max())
 
     def _cells(self, x: Floats) -> Floats:
         """The rates of decrease of u, ln k and ln omega, without the force."""

@@ -1,5 +1,6 @@
 """One solve of the duct: the secondary flow, then the flow along the duct."""
 
+from contextlib import suppress
 from math import isfinite
 
 import numpy as np
@@ -7,13 +8,15 @@ import numpy as np
 from mlmcx._builtin.duct.axial import axial_flow, balance
 from mlmcx._builtin.duct.grid import duct_grid
 from mlmcx._builtin.duct.secondary import SecondaryFlow
-from mlmcx._builtin.newton import continuation, pseudo_time, steady
+from mlmcx._builtin.newton import continuation, newton, pseudo_time
+from mlmcx._builtin.stencil import Factors
 from mlmcx._errors import NotConverged
 from mlmcx._flow import Solution
 from mlmcx._types import Floats
 
-_TOLERANCE = 1e-8  # On the stream function, in U_b H.
+_TOLERANCE = 1e-7  # On the stream function, in U_b H. It leaves about the same error in u.
 _STEP = 10.0  # The first step of pseudo-time, in H / U_b.
+_LEAP = 80.0  # About the time that the secondary flow takes to turn over.
 
 
 class DuctFlow:
@@ -24,11 +27,14 @@ class DuctFlow:
         shape = self.grid.volume.shape
         self.balance = balance(self.grid, nu_t.reshape(shape), u.reshape(shape))
         self.refine = _refinement(self.grid.n // 2)
+        self.rest = np.zeros(self.grid.nodes.size)
+        self._at_rest: tuple[bytes, Factors] | None = None
 
     def warm_up(self) -> None:
         """Compile every kernel and touch the memory, with a stress that drives a creeping flow."""
         tau = np.full((self.grid.n**2, 6), 1e-2 * self.nu)
         self.solve(np.ones(len(tau)), tau, None)
+        self._at_rest = None
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None) -> Solution:
         grid, n = self.grid, self.grid.n
@@ -39,18 +45,9 @@ class DuctFlow:
         )
         problem = SecondaryFlow(grid, self.nu, nu_t, tau)
         try:
-            if coarser is None:
-                psi = pseudo_time(problem, np.zeros((n - 1) ** 2), dt=_STEP, tolerance=_TOLERANCE)
-            else:
-                guess = self.refine @ coarser.state @ self.refine.T
-                psi = steady(problem, guess.ravel(), dt=_STEP, tolerance=_TOLERANCE)
+            psi = newton(problem, self._guess(problem, nu_t, coarser), tolerance=_TOLERANCE)
         except NotConverged:
-            psi = continuation(
-                lambda s: SecondaryFlow(grid, self.nu, nu_t, s * tau),
-                np.zeros((n - 1) ** 2),
-                dt=_STEP,
-                tolerance=_TOLERANCE,
-            )
+            psi = self._persist(problem, nu_t, tau, coarser)
         faces = problem.face_velocities(psi)
         u, force = axial_flow(grid, self.nu, nu_t, tau, faces, self.balance)
         if not isfinite(force):
@@ -63,6 +60,29 @@ class DuctFlow:
             "pressure_gradient": force,
         }
         return Solution(quantities, psi.reshape(n - 1, n - 1))
+
+    def _guess(self, problem: SecondaryFlow, nu_t: Floats, coarser: Solution | None) -> Floats:
+        """The coarser solution, or else one long implicit step in time from rest."""
+        if coarser is not None:
+            return self.refine.dot(coarser.state).dot(self.refine.T).ravel()
+        # At rest the matrix depends on nu_t alone, which is often the same in every sample.
+        if self._at_rest is None or self._at_rest[0] != nu_t.tobytes():
+            self._at_rest = nu_t.tobytes(), problem.linearise(self.rest, 1 / _LEAP)
+        return -self._at_rest[1].solve(problem.residual(self.rest))
+
+    def _persist(
+        self, problem: SecondaryFlow, nu_t: Floats, tau: Floats, coarser: Solution | None
+    ) -> Floats:
+        """Follow the flow in time from the coarser solution, or else raise the stress in steps."""
+        with suppress(NotConverged):
+            start = self.rest if coarser is None else self._guess(problem, nu_t, coarser)
+            return pseudo_time(problem, start, dt=_STEP, tolerance=_TOLERANCE)
+        return continuation(
+            lambda s: SecondaryFlow(self.grid, self.nu, nu_t, s * tau),
+            self.rest,
+            dt=_STEP,
+            tolerance=_TOLERANCE,
+        )
 
 
 def _refinement(n: int) -> Floats:

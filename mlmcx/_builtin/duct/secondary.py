@@ -20,14 +20,19 @@ from mlmcx._types import Floats
 
 # Planes of the work array, each with a place for every node. Cell (i, j) is at node (i, j).
 PSI, V, W, NODE_NU, CELL_NU, NODE_TAU, CELL_TAU, SHEAR, NORMAL = range(9)
+# Derivatives by psi: of a node's shear at five nodes, of a cell's normal difference at its corners.
+# North is along y and east along z.
+_S, _W, _C, _E, _N, _SW, _SE, _NW, _NE = range(9)
 _YY, _YZ, _ZZ = 3, 4, 5
 
 # Beyond this many cells a side, the condition number is too much for single precision.
-_SINGLE = 128
+_SINGLE = 256
 
 
 class SecondaryFlow(Problem):
     """The problem for one ``nu_t`` of shape (n, n) and ``tau`` of shape (n, n, 6)."""
+
+    patience = 0.6
 
     def __init__(self, grid: Grid, nu: float, nu_t: Floats, tau: Floats) -> None:
         self.grid = grid
@@ -42,9 +47,10 @@ class SecondaryFlow(Problem):
 
     def linearise(self, x: Floats, shift: float) -> Factors:
         n = self.grid.n
-        coefficients = np.empty((n - 1, n - 1, 13))
+        derivatives, coefficients = np.zeros((n + 1, n + 1, 9)), np.empty((n - 1, n - 1, 13))
         _velocities(self.grid.metrics, x, self.work)
-        _jacobian(self.grid.metrics, self.work, shift, coefficients)
+        _flux_derivatives(self.grid.metrics, self.work, derivatives)
+        _jacobian(self.grid.metrics, derivatives, shift, coefficients)
         return self.grid.nodes.factor(coefficients, single=n <= _SINGLE)
 
     def stable(self, factors: Factors) -> bool:
@@ -118,53 +124,51 @@ def _residual(metrics: Floats, work: Floats, r: Floats) -> None:
 
 
 @bare_kernel
-def _jacobian(metrics: Floats, work: Floats, shift: float, out: Floats) -> None:
-    """``out[i, j]`` is for node (i + 1, j + 1). The mass matrix is minus the Laplacian."""
+def _flux_derivatives(metrics: Floats, work: Floats, d: Floats) -> None:
     n = metrics.shape[1] - 1
     v, w = work[V], work[W]
-    per_width, gap, per_gap = metrics[PER_WIDTH], metrics[GAP], metrics[PER_GAP]
-    for i in range(n - 1):
-        for j in range(n - 1):
-            row = out[i, j]
-            for s in range(13):
-                row[s] = 0.0
-            south, north = gap[j + 1] * per_width[i], gap[j + 1] * per_width[i + 1]
-            west, east = gap[i + 1] * per_width[j], gap[i + 1] * per_width[j + 1]
-            # The shear at five nodes: its offset, its weight here, and its weight in the mass.
-            for di, dj, weight, mass in (
-                (-1, 0, south, -south),
-                (0, -1, -west, -west),
-                (0, 0, west + east - south - north, west + east + south + north),
-                (0, 1, -east, -east),
-                (1, 0, north, -north),
-            ):
-                a, b, at = i + 1 + di, j + 1 + dj, 6 + 4 * di + dj
-                row[at] += shift * mass
-                if a == 0 or b == 0:
-                    continue
-                mean_v, mean_w = (v[a, b - 1] + v[a, b]) / 4, (w[a - 1, b] + w[a, b]) / 4
-                along_y, along_z = (
-                    work[NODE_NU, a, b] * per_gap[a],
-                    work[NODE_NU, a, b] * per_gap[b],
-                )
-                below = weight * (mean_v + along_y) * per_width[a - 1]
-                above = weight * (along_y - mean_v) * per_width[a]
-                left = -weight * (mean_w + along_z) * per_width[b - 1]
-                right = weight * (mean_w - along_z) * per_width[b]
-                row[max(at - 4, 0)] += below
-                row[min(at + 4, 12)] += above
-                row[at - 1] += left
-                row[at + 1] += right
-                row[at] -= below + above + left + right
-            # The normal difference in four cells, each with a node at its four corners.
-            for di in range(2):
-                for dj in range(2):
-                    a, b, at = i + di, j + dj, 1 + 4 * di + dj
-                    sign = -1.0 if di == dj else 1.0
-                    by_v = sign * (v[a, b] + v[a + 1, b]) / 2 * per_width[b]
-                    by_w = sign * (w[a, b] + w[a, b + 1]) / 2 * per_width[a]
-                    viscous = sign * 4 * work[CELL_NU, a, b] * per_width[a] * per_width[b]
-                    row[at] -= by_v + by_w + viscous
-                    row[at + 1] += by_v - by_w + viscous
-                    row[at + 4] += by_w - by_v + viscous
-                    row[at + 5] += by_v + by_w - viscous
+    per_width, per_gap = metrics[PER_WIDTH], metrics[PER_GAP]
+    for i in range(n):
+        for j in range(n):
+            by_v = (v[i, j] + v[i + 1, j]) / 2 * per_width[j]
+            by_w = (w[i, j] + w[i, j + 1]) / 2 * per_width[i]
+            viscous = 4 * work[CELL_NU, i, j] * per_width[i] * per_width[j]
+            d[i, j, _SW], d[i, j, _SE] = -by_v - by_w - viscous, by_v - by_w + viscous
+            d[i, j, _NW], d[i, j, _NE] = by_w - by_v + viscous, by_v + by_w - viscous
+
+            a, b = i + 1, j + 1
+            mean_v, mean_w = (v[a, j] + v[a, b]) / 4, (w[i, b] + w[a, b]) / 4
+            along_y, along_z = work[NODE_NU, a, b] * per_gap[a], work[NODE_NU, a, b] * per_gap[b]
+            south, north = (along_y + mean_v) * per_width[i], (along_y - mean_v) * per_width[a]
+            west, east = -(mean_w + along_z) * per_width[j], (mean_w - along_z) * per_width[b]
+            d[a, b, _S], d[a, b, _N], d[a, b, _W], d[a, b, _E] = south, north, west, east
+            d[a, b, _C] = -(south + north + west + east)
+
+
+@bare_kernel
+def _jacobian(metrics: Floats, d: Floats, shift: float, out: Floats) -> None:
+    """The differences of ``_residual``, of the derivatives. The mass is minus the Laplacian."""
+    size = metrics.shape[1] - 2
+    per_width, gap = metrics[PER_WIDTH], metrics[GAP]
+    for i in range(size):
+        for j in range(size):
+            s, n = gap[j + 1] * per_width[i], gap[j + 1] * per_width[i + 1]
+            w, e = gap[i + 1] * per_width[j], gap[i + 1] * per_width[j + 1]
+            c = w + e - s - n
+            corner, south, west, here = d[i, j], d[i, j + 1], d[i + 1, j], d[i + 1, j + 1]
+            north, east, row = d[i + 2, j + 1], d[i + 1, j + 2], out[i, j]
+            row[0] = s * south[_S]
+            row[1] = s * south[_W] - w * west[_S] - corner[_SW]
+            row[2] = s * (south[_C] - shift) + c * here[_S] + south[_SW] - corner[_SE]
+            row[3] = s * south[_E] - e * east[_S] + south[_SE]
+            row[4] = -w * west[_W]
+            row[5] = c * here[_W] - w * (west[_C] + shift) + west[_SW] - corner[_NW]
+            shear = s * south[_N] + n * north[_S] - w * west[_E] - e * east[_W] + c * here[_C]
+            normal = south[_NW] + west[_SE] - corner[_NE] - here[_SW]
+            row[6] = shear + normal + shift * (s + n + w + e)
+            row[7] = c * here[_E] - e * (east[_C] + shift) + south[_NE] - here[_SE]
+            row[8] = -e * east[_E]
+            row[9] = n * north[_W] - w * west[_N] + west[_NW]
+            row[10] = n * (north[_C] - shift) + c * here[_N] + west[_NE] - here[_NW]
+            row[11] = n * north[_E] - e * east[_N] - here[_NE]
+            row[12] = n * north[_N]
