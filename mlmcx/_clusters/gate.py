@@ -47,7 +47,7 @@ class _Life:
         await self.leave()
 
     async def leave(self) -> None:
-        """Close without reporting the running task, which the scheduler then gives to another."""
+        """The scheduler hears no results from here on, and gives the running task to another."""
         await self.worker.close(executor_wait=False, reason="job-ended")
 
 

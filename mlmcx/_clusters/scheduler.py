@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import dask
+from dask.typing import Key
 from distributed import Client, Scheduler, SpecCluster
 from distributed.core import Status
 from distributed.security import Security
@@ -19,14 +20,22 @@ LOOPBACK = "127.0.0.1"
 
 
 class _Scheduler(Scheduler):
+    """Keeps the end of a batch job from counting against the samples that it was running."""
+
     async def remove_worker(self, address: str, *, expected: bool = False, **rest: Any) -> Any:
-        """A worker that said goodbye was not killed by its task, so that task takes no blame."""
-        worker = self.workers.get(address)
-        leaving = worker is not None and worker.status in (
-            Status.closing,
-            Status.closing_gracefully,
-        )
+        leaving = self._status_of(address) in (Status.closing, Status.closing_gracefully)
         return await super().remove_worker(address, expected=expected or leaving, **rest)
+
+    def handle_task_finished(self, key: Key, worker: str, stimulus_id: str, **rest: Any) -> None:
+        if self._status_of(worker) != Status.closing:
+            super().handle_task_finished(key, worker, stimulus_id, **rest)
+
+    def handle_task_erred(self, key: Key, stimulus_id: str, **rest: Any) -> None:
+        if self._status_of(rest["worker"]) != Status.closing:
+            super().handle_task_erred(key, stimulus_id, **rest)
+
+    def _status_of(self, address: str) -> Status | None:
+        return self.workers[address].status if address in self.workers else None
 
 
 class OwnPool(Pool):

@@ -1,0 +1,110 @@
+"""The batch jobs of one run: submitted, watched, and cancelled however the driver ends."""
+
+import subprocess
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from distributed.security import Security
+
+from mlmcx._clusters.jobs import TLS_FILES, JobPlan
+from mlmcx._errors import RunError
+
+# It reads the live job ids, a line at each change, and outlives a driver that is killed.
+_CLEANER = """
+while read -r line && [ "$line" != end ]; do ids=$line; done
+for id in $ids; do "$1" "$id"; done
+rm -rf -- "$2"
+"""
+
+
+@dataclass
+class Job:
+    """A submitted job. Its workers' names start with ``name``."""
+
+    name: str
+    id: str
+    submitted: float
+    heard: float
+    waiting: bool = True
+    connected: bool = False
+
+
+class Fleet:
+    def __init__(self, plan: JobPlan) -> None:
+        self.plan = plan
+        self.jobs: list[Job] = []
+        self._numbers = count(1)
+        try:
+            for folder in filter(None, (plan.shared, plan.logs)):
+                folder.mkdir(parents=True, exist_ok=True)
+            self.folder = Path(tempfile.mkdtemp(prefix="mlmcx-", dir=plan.shared))
+        except OSError as error:
+            raise RunError(
+                f"Cannot create {error.filename}: {error.strerror}. In the runner profile, set "
+                "shared and logs to folders that this machine and the compute nodes can write."
+            ) from None
+        self._cleaner = subprocess.Popen(
+            ["sh", "-c", _CLEANER, "sh", plan.system.job.cancel_command, self.folder],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+            bufsize=0,
+        )
+
+    def secure(self) -> Security | None:
+        """New certificates for this run, in its folder, which only the user can read."""
+        if not self.plan.profile.tls:
+            return None
+        security = Security.temporary()
+        contents = (security.tls_ca_file, security.tls_worker_cert, security.tls_worker_key)
+        for file, text in zip(TLS_FILES.values(), contents, strict=True):
+            (self.folder / file).touch(mode=0o600)
+            (self.folder / file).write_text(text)
+        return security
+
+    def submit(self, scheduler: str) -> None:
+        name = f"{self.folder.name}-{next(self._numbers)}"
+        script = self.folder / "job.sh"
+        script.write_text(self.plan.script(name, scheduler, self.folder))
+        job_id, now = self.plan.system.submit(script), time.monotonic()
+        self.jobs.append(Job(name, job_id, submitted=now, heard=now))
+        self._report()
+
+    def cancel(self, job: Job) -> None:
+        with suppress(RunError):  # it may just have ended
+            self.plan.system.cancel(job.id)
+        self.jobs.remove(job)
+        self._report()
+
+    def log_tail(self, job: Job) -> str:
+        log = self.plan.log(job.name, self.folder)
+        try:
+            lines = log.read_text(errors="replace").strip().splitlines()
+        except OSError:
+            return (
+                f"Job {job.id} wrote no log to {log.parent}. It was cancelled in the queue, or "
+                "the compute nodes cannot see that folder: set shared in the runner profile."
+            )
+        return "\n  ".join([f"The end of the log of job {job.id}:", *lines[-15:]])
+
+    def close(self) -> None:
+        assert self._cleaner.stdin is not None
+        if self._cleaner.stdin.closed:
+            return
+        self._tell("end")
+        self._cleaner.stdin.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._cleaner.wait(120)
+
+    def _report(self) -> None:
+        self._tell(" ".join(job.id for job in self.jobs))
+
+    def _tell(self, line: str) -> None:
+        assert self._cleaner.stdin is not None
+        with suppress(BrokenPipeError):
+            self._cleaner.stdin.write(f"{line}\n".encode())
