@@ -67,7 +67,7 @@ def sampling_error(terms: Sequence[Term]) -> float:
 
 
 def bias(h: Sequence[float], terms: Sequence[Term]) -> float:
-    """The sum of the corrections beyond the last level, |mean_L| / (r^alpha - 1); NaN for one level.
+    """The sum of the corrections beyond the last level, |mean_L| / (r^alpha - 1), or NaN for one.
 
     r is the last ratio of mesh widths. A mean can be small by chance, so |mean_L| is the largest
     of the last three corrections, each scaled to h_L at the rate alpha.

@@ -54,9 +54,9 @@ class Moments:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Moments"]) -> "Moments":
-        """The moments of the same samples in consecutive sets of cells, along the last axis."""
-        x, y = (np.concatenate([part.means[k] for part in parts], axis=-1) for k in range(2))
-        sums = {p: np.concatenate([part.sums[p] for part in parts], axis=-1) for p in parts[0].sums}
+        """The moments of the same samples in consecutive sets of cells."""
+        x, y = (np.concatenate([part.means[k] for part in parts]) for k in range(2))
+        sums = {p: np.concatenate([part.sums[p] for part in parts]) for p in parts[0].sums}
         return cls(parts[0].n, (x, y), sums)
 
     def __add__(self, other: "Moments") -> "Moments":

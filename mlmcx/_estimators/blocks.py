@@ -1,0 +1,134 @@
+"""Samples as a chunk function sees them: a block of rows, on a grid that knows the finer ones."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, triu
+
+from mlmcx._estimators.moments import Moments
+from mlmcx._types import Floats, Ints
+
+_TILE = 2**16  # values that stay in cache, with the temporaries made from them
+_TILE_ROWS = 1024
+_NARROW = 32
+
+
+@dataclass(eq=False)
+class Grid:
+    """Where one level's values live. Matrices and volumes are None without a mesh.
+
+    ``step`` prolongs to this level from the one below.
+    """
+
+    volume: Floats | None = None
+    step: csr_array | None = None
+    finer: "Grid | None" = None
+
+    @cached_property
+    def lift(self) -> csr_array | None:
+        """The prolongation to the finest mesh: the product of the steps above."""
+        if self.finer is None or self.finer.step is None:
+            return None
+        return self.finer.step if self.finer.lift is None else self.finer.lift @ self.finer.step
+
+    @cached_property
+    def neighbours(self) -> tuple[Ints, Ints] | None:
+        """The pairs of cells j <= k that meet in some cell of the finest mesh."""
+        if self.lift is None:
+            return None
+        pattern = triu(abs(self.lift).T @ abs(self.lift), format="csr").tocoo()
+        return pattern.row, pattern.col
+
+
+@dataclass(frozen=True)
+class Member:
+    """The fine or the coarse values of some samples, of shape (sample, cell), on their own grid."""
+
+    values: Floats
+    grid: Grid
+
+    @property
+    def lifted(self) -> tuple[Floats, csr_array | None]:
+        return self.values, self.grid.lift
+
+
+@dataclass(frozen=True)
+class Block:
+    """One quantity in some good samples of the ``index``-th term. Term 0 has only a fine member."""
+
+    index: int
+    ids: Ints
+    members: tuple[Member, ...]
+
+    @property
+    def fine(self) -> Member:
+        return self.members[0]
+
+    @property
+    def on_own_mesh(self) -> list[tuple[Floats, csr_array | None]]:
+        """The members, each with its way to the mesh of the fine one."""
+        coarse = [(member.values, self.fine.grid.step) for member in self.members[1:]]
+        return [(self.fine.values, None), *coarse]
+
+    @property
+    def on_finest_mesh(self) -> list[tuple[Floats, csr_array | None]]:
+        return [member.lifted for member in self.members]
+
+
+def difference(members: Sequence[Floats]) -> Floats:
+    """Fine minus coarse, or the fine member where it is alone."""
+    return members[0] - members[1] if len(members) > 1 else members[0]
+
+
+def merge(a: Any, b: Any) -> Any:
+    """Combine two states. None is the state of no samples, and tuples merge item by item."""
+    if a is None or b is None:
+        return b if a is None else a
+    return tuple(map(merge, a, b)) if isinstance(a, tuple) else a + b
+
+
+def pointwise(
+    chunk: Callable[..., Any],
+    sources: Sequence[tuple[Floats, csr_array | None]],
+    *,
+    width: int = 1,
+) -> Any:
+    """The state ``chunk(cells, *tiles)`` of prolonged samples, which never exist all at once.
+
+    Each source is values and the matrix that prolongs them. A tile holds some rows of a source
+    in the slice ``cells``, and a source of one column goes with every cell. The state is Moments
+    or sums with cells along axis 0, or a tuple of these. ``width`` is the number of values that
+    ``chunk`` makes of one.
+    """
+    count = len(sources[0][0])
+    size = max(x.shape[1] if matrix is None else matrix.shape[0] for x, matrix in sources)
+    budget = max(_TILE // width, 1)
+    rows = min(count, budget, max(_TILE_ROWS, budget // size))
+    tiles = [slice(start, start + budget // rows) for start in range(0, size, budget // rows)]
+
+    def band_of_rows(start: int) -> Any:
+        cutters = [_cutter(x[start : start + rows], matrix) for x, matrix in sources]
+        return _concatenate([chunk(cells, *(cut(cells) for cut in cutters)) for cells in tiles])
+
+    return reduce(merge, map(band_of_rows, range(0, count, rows)))
+
+
+def _cutter(values: Floats, matrix: csr_array | None) -> Callable[[slice], Floats]:
+    if matrix is not None:
+        by_cell = np.ascontiguousarray(values.T)
+        return lambda cells: (matrix[cells] @ by_cell).T
+    if values.shape[1] == 1:
+        return lambda cells: values
+    by_row = np.asfortranarray(values) if values.shape[1] < _NARROW else values
+    return lambda cells: by_row[:, cells]
+
+
+def _concatenate(states: Sequence[Any]) -> Any:
+    if len(states) == 1:
+        return states[0]
+    if isinstance(states[0], tuple):
+        return tuple(map(_concatenate, zip(*states, strict=True)))
+    return Moments.concatenate(states) if isinstance(states[0], Moments) else np.concatenate(states)

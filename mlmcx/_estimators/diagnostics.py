@@ -1,0 +1,217 @@
+"""Checks on whether an estimate can be trusted, each in words and as data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import dask
+import numpy as np
+
+from mlmcx._estimators import central
+from mlmcx._estimators.blocks import Block, difference
+from mlmcx._estimators.hierarchy import Hierarchy
+from mlmcx._estimators.pairs import ROUND_OFF, average, prolong
+from mlmcx._estimators.survey import Survey
+from mlmcx._estimators.tables import Tables
+from mlmcx._estimators.variables import Variable
+from mlmcx._types import Floats, Ints
+
+_HEAVY_KURTOSIS = 100
+_SUSPECT_KURTOSIS = 20  # n samples show a kurtosis of n at most, so look at who carries it
+_LEADERS, _LEADERS_SHARE = 3, 2 / 3
+_FEW_CELLS = 0.05
+_WORTH_DROPPING = 0.25
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A finding. A warning is about trust, a note about cost. ``data`` holds JSON values."""
+
+    kind: str
+    severity: Literal["warning", "note"]
+    level: int | None
+    message: str
+    data: dict[str, Any]
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def diagnose(
+    hierarchy: Hierarchy, variable: Variable, reasons: Callable[[int], dict[int, str]]
+) -> list[Diagnostic]:
+    """All findings for one quantity, the warnings first."""
+    tables = Tables(hierarchy, variable, "mean")
+    enough = any(hierarchy.good(level) > 1 for level in hierarchy.levels)
+    lazy = central.variance(hierarchy, variable).value if enough else np.zeros(1)
+    survey, variance = dask.compute(tables.survey(), lazy)
+    volume = hierarchy.grid(hierarchy.levels[-1], variable.quantity.dim).volume if enough else None
+    with np.errstate(all="ignore"):
+        found = [
+            *_few_samples(survey),
+            *_failures(hierarchy, reasons),
+            *_couplings(survey),
+            *_heavy_tails(survey, tables),
+            *_negative_variance(variance, volume, survey.error()["norm"]),
+            *_coarse_level(survey.summed),
+            *_rates(survey.rates()),
+        ]
+    return sorted(found, key=lambda diagnostic: diagnostic.severity != "warning")
+
+
+def _few_samples(survey: Survey) -> Iterator[Diagnostic]:
+    for level, term in zip(survey.levels, survey.terms, strict=True):
+        kind, data = "few_samples", {"samples": level.samples}
+        if not level.samples:
+            text = "has no good sample, so the estimates do not telescope through it"
+        elif level.samples == 1:
+            text = "has one good sample: its error is a guess, and only the mean uses it"
+        elif not np.isfinite(term.mean):
+            kind, text = "not_finite", "has values that are not finite, and so have the estimates"
+        else:
+            continue
+        yield Diagnostic(kind, "warning", level.level, f"Level {level.level} {text}.", data)
+
+
+def _failures(
+    hierarchy: Hierarchy, reasons: Callable[[int], dict[int, str]]
+) -> Iterator[Diagnostic]:
+    for level in hierarchy.levels:
+        rows, failed = hierarchy.rows[level], hierarchy.failed(level)
+        why = {k: text for k, text in reasons(level).items() if k in rows} if failed else {}
+        if why:
+            first = min(why)
+            reason = why[first].strip().partition("\n")[0].rstrip(".")
+            message = (
+                f"{failed} of {len(rows)} samples failed on level {level} and are left out, which "
+                f"biases the estimates if they differ from the rest. Sample {first}: {reason}."
+            )
+            data = {"failed": failed, "ids": sorted(why)[:100], "reason": why[first]}
+            yield Diagnostic("failed_samples", "warning", level, message, data)
+
+
+def _couplings(survey: Survey) -> Iterator[Diagnostic]:
+    table = survey.level_statistics()
+    for k, level in enumerate(survey.levels):
+        n, gap = level.level, float(table["consistency"][k])
+        if gap > 1:
+            message = (
+                f"Level {n}'s coarse values and level {n - 1}'s fine values differ in mean by "
+                f"{gap:.3g} times what chance allows, so the sum does not telescope. Compute a "
+                "level in the same way as fine and as coarse."
+            )
+            yield Diagnostic("consistency", "warning", n, message, {"consistency": gap})
+        correction, own = table["variance"][k], table["fine_variance"][k]
+        if n > survey.used.start and level.samples > 3 and correction >= own and correction > 0:
+            message = (
+                f"Level {n}'s correction has variance {correction:.3g}, no less than the "
+                f"quantity's {own:.3g}. Check that fine and coarse use the same random input, and "
+                f"that level {n - 1} resolves it."
+            )
+            data = {"variance": correction, "fine_variance": own}
+            yield Diagnostic("coupling", "warning", n, message, data)
+
+
+@dataclass(frozen=True)
+class _Leaders:
+    """The samples furthest from their level's mean, with their squared distances."""
+
+    ids: Ints
+    squares: Floats
+
+    @classmethod
+    def among(cls, ids: Ints, squares: Floats) -> "_Leaders":
+        top = np.argsort(-squares)[:_LEADERS]
+        return cls(ids[top], squares[top])
+
+    def __add__(self, other: "_Leaders") -> "_Leaders":
+        return self.among(np.r_[self.ids, other.ids], np.r_[self.squares, other.squares])
+
+
+def _leaders(mean: Floats, block: Block) -> _Leaders:
+    correction = difference([prolong(step, values) for values, step in block.on_own_mesh])
+    squares = np.average((correction - mean) ** 2, axis=1, weights=block.fine.grid.volume)
+    return _Leaders.among(block.ids, squares)
+
+
+def _heavy_tails(survey: Survey, tables: Tables) -> Iterator[Diagnostic]:
+    for level, term in zip(survey.levels, survey.terms, strict=True):
+        if not level.pairs or not term.kurtosis > _SUSPECT_KURTOSIS:
+            continue
+        leaders = tables.terms.state(level.level, _leaders, level.pairs.correction()).compute()
+        share = float(leaders.squares.sum() / (term.variance * (term.samples - 1)))
+        if term.kurtosis > _HEAVY_KURTOSIS or share > _LEADERS_SHARE:
+            message = (
+                f"Level {level.level} has kurtosis {term.kurtosis:.0f}: samples "
+                f"{', '.join(map(str, leaders.ids))} carry {share:.0%} of its variance, so its "
+                "error may be understated. Look at them, and add samples on this level."
+            )
+            data = {"kurtosis": term.kurtosis, "ids": leaders.ids.tolist(), "share": share}
+            yield Diagnostic("kurtosis", "warning", level.level, message, data)
+
+
+def _negative_variance(
+    variance: Floats, volume: Floats | None, size: float
+) -> Iterator[Diagnostic]:
+    negative = variance < -((ROUND_OFF * size) ** 2)
+    if negative.any():
+        cells, share = int(negative.sum()), average(negative.astype(float), volume)
+        where = f" in {cells} of {negative.size} cells" if negative.size > 1 else ""
+        message = (
+            f"The multilevel variance is negative{where}, down to {np.nanmin(variance):.3g}: there "
+            "its error exceeds it, and the standard deviation is NaN. Add samples on the finer "
+            "levels."
+        )
+        data = {"cells": cells, "share": share, "minimum": float(np.nanmin(variance))}
+        severity: Literal["warning", "note"] = "warning" if share > _FEW_CELLS else "note"
+        yield Diagnostic("negative_variance", severity, None, message, data)
+
+
+def _coarse_level(survey: Survey) -> Iterator[Diagnostic]:
+    """At the best allocation, cost times error^2 is (sum sqrt(variance_l cost_l))^2."""
+    if len(survey.levels) < 2:
+        return
+    first, second = survey.levels[:2]
+    efforts = np.sqrt(
+        [t.variance * v.work for t, v in zip(survey.terms, survey.levels, strict=True)]
+    )
+    alone = np.sqrt(survey.plain_variance(2) * second.work)
+    saving = float(1 - ((alone + efforts[2:].sum()) / efforts.sum()) ** 2)
+    if saving > _WORTH_DROPPING:
+        message = (
+            f"Level {first.level} does not pay for itself: a hierarchy that starts on level "
+            f"{second.level} would reach the same error with about {saving:.0%} less work."
+        )
+        yield Diagnostic("coarse_level", "note", first.level, message, {"saving": saving})
+
+
+def _rates(rates: dict[str, float]) -> Iterator[Diagnostic]:
+    names = [name for name in ("alpha", "beta", "gamma") if np.isfinite(rates[name])]
+    if "alpha" not in names and "beta" not in names:
+        return
+    fits = (f"{name} = {rates[name]:.2f} ± {rates[f'{name}_error']:.2f}" for name in names)
+    message = f"Rates: {', '.join(fits)}."
+    data = {name: float(value) for name, value in rates.items() if np.isfinite(value)}
+    growing = [
+        name for name in names if name != "gamma" and rates[name] < -3 * rates[f"{name}_error"]
+    ]
+    if growing:
+        message += " The corrections grow as the mesh is refined, so the bias is unknown."
+    elif len(names) == 3:
+        message += f" {_regime(rates)}"
+    yield Diagnostic("rates", "warning" if growing else "note", None, message, data)
+
+
+def _regime(rates: dict[str, float]) -> str:
+    lead, doubt = (
+        rates["beta"] - rates["gamma"],
+        np.hypot(rates["beta_error"], rates["gamma_error"]),
+    )
+    if abs(lead) <= 2 * doubt:
+        return "The levels share the work about evenly, and it grows as error^-2 log(error)^2."
+    if lead > 0:
+        return "The coarsest level takes most of the work, which grows as error^-2."
+    growth = rates["cost_exponent"]
+    return "The finest level takes most of the work" + (
+        f", which grows as error^-{growth:.1f}." if np.isfinite(growth) else "."
+    )

@@ -1,0 +1,167 @@
+"""The levels and rows of an archive that estimators use, and how they are read."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+
+from mlmcx._archive.batch import Status
+from mlmcx._archive.names import coarse_name
+from mlmcx._archive.reader import prolongation
+from mlmcx._estimators.blocks import Block, Grid, Member
+from mlmcx._meshes.dataset import mesh_dims, mesh_from_dataset, mesh_name
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._types import Floats, Ints
+
+if TYPE_CHECKING:
+    from mlmcx._estimators.variables import Variable
+
+T = TypeVar("T")
+_BLOCK_VALUES = 2**21
+_TRIAL_ROWS = 7
+
+
+class Hierarchy:
+    """One commit of an archive, restricted to consecutive ``levels`` and to ``rows`` of some.
+
+    ``stored`` holds every level, lazily indexed but not in Dask: a task reads its own rows, so
+    no samples wait in memory for the scheduler, not even between the passes of an estimator.
+    """
+
+    def __init__(
+        self,
+        stored: Sequence[xr.Dataset],
+        levels: range | None = None,
+        rows: Mapping[int, range] | None = None,
+    ) -> None:
+        self.stored = stored
+        self.selection = levels, dict(rows or {})
+        self.levels = range(len(stored)) if levels is None else levels
+        self.rows = {level: range(ds.sizes["sample"]) for level, ds in enumerate(stored)}
+        self.rows.update(rows or {})
+        self.token = uuid4().hex
+        self._cache: dict[Hashable, Any] = {}
+        self._failed: dict[int, int] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What the tasks of one process share."""
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def share_meshes(self, earlier: "Hierarchy") -> None:
+        """Reuse what was built for an earlier commit with the same levels."""
+        self._cache = earlier._cache
+
+    def has_mesh(self, dim: str | None) -> bool:
+        return dim in mesh_dims(self.stored[0])
+
+    def mesh(self, level: int, dim: str) -> Mesh:
+        return self.cached(("mesh", level, dim), lambda: mesh_from_dataset(self.stored[level], dim))
+
+    def grid(self, level: int, dim: str | None) -> Grid:
+        if dim is None or not self.has_mesh(dim):
+            return Grid()
+        stored = self.stored[level]
+        return self.cached(
+            ("grid", level, dim),
+            lambda: Grid(
+                stored[mesh_name(dim, "volume")].values,
+                prolongation(stored, dim) if level > self.levels[0] else None,
+                self.grid(level + 1, dim) if level < self.levels[-1] else None,
+            ),
+        )
+
+    def failed(self, level: int) -> int:
+        """The number of failed rows; metadata gives it, unless only some of the rows are used."""
+        stored, rows = self.stored[level], self.rows[level]
+        if not stored.attrs["failed"] or len(rows) == stored.sizes["sample"]:
+            return int(stored.attrs["failed"])
+        if level not in self._failed:
+            self._failed[level] = int(np.count_nonzero(self.column(level, "status", rows)))
+        return self._failed[level]
+
+    def good(self, level: int) -> int:
+        return len(self.rows[level]) - self.failed(level)
+
+    def column(self, level: int, name: str, rows: range) -> Any:
+        return self.stored[level].variables[name][rows.start : rows.stop : rows.step].values
+
+    def block_rows(self, level: int, variables: Sequence["Variable"]) -> int:
+        """How many rows to read at once: whole stored chunks, some megabytes of them."""
+        arrays = [self.stored[level].variables[name] for name in _inputs(variables)]
+        chunk = max(array.encoding.get("chunks", (1,))[0] for array in arrays)
+        width = sum(int(np.prod(array.shape[1:])) for array in arrays)
+        return int(chunk * max(_BLOCK_VALUES // (chunk * (width + 4)), 1))
+
+    def blocks(
+        self,
+        level: int,
+        rows: range,
+        variables: Sequence["Variable"],
+        base: int,
+        only: Ints | None = None,
+    ) -> Iterator[list[Block]]:
+        """The good samples among ``rows`` and ``only``, a Block for each variable.
+
+        The level ``base`` has no coarse members.
+        """
+        status = self.column(level, "status", rows)  # first, since a rerun writes it last
+        sides = [(level, str), (level - 1, coarse_name)][: 1 + (level > base)]
+        for part in split(rows, self.block_rows(level, variables)):
+            ids: Ints = np.arange(part.start, part.stop, part.step)
+            good = status[(ids - rows.start) // rows.step] == Status.OK
+            if only is not None:
+                good &= np.isin(ids, only[slice(*np.searchsorted(only, [part.start, part.stop]))])
+            if not good.any():
+                continue
+            reads = [
+                (
+                    at,
+                    {
+                        name: self.column(level, stored_as(name), part)
+                        for name in _inputs(variables)
+                    },
+                )
+                for at, stored_as in sides
+            ]
+            for _, values in reads:
+                for x in values.values():
+                    good &= np.isfinite(x.reshape(len(ids), -1).sum(axis=1))
+            if good.any():
+                keep = slice(None) if good.all() else good
+                kept = [(at, {name: x[keep] for name, x in values.items()}) for at, values in reads]
+                yield [
+                    Block(level - base, ids[keep], tuple(self._member(v, *side) for side in kept))
+                    for v in variables
+                ]
+
+    def trial(self, variable: "Variable") -> tuple[int, dict[str, Floats]]:
+        """A level and a few good rows of the variable's inputs there; ones, if there are none."""
+        for level, stored in enumerate(self.stored):
+            first = range(min(stored.sizes["sample"], _TRIAL_ROWS))
+            good = np.flatnonzero(self.column(level, "status", first) == Status.OK)
+            if good.size:
+                return level, {n: self.column(level, n, first)[good] for n in variable.inputs}
+        return 0, {n: np.ones((_TRIAL_ROWS, *self.stored[0][n].shape[1:])) for n in variable.inputs}
+
+    def _member(self, variable: "Variable", level: int, stored: Mapping[str, Floats]) -> Member:
+        values = variable.evaluate(self, level, stored)
+        return Member(values.reshape(len(values), -1), self.grid(level, variable.quantity.dim))
+
+
+def _inputs(variables: Sequence["Variable"]) -> set[str]:
+    return {name for variable in variables for name in variable.inputs}
+
+
+def split(rows: range, size: int) -> Iterator[range]:
+    """``rows`` in parts, cut at the multiples of ``size``."""
+    while rows:
+        count = len(range(rows.start, (rows.start // size + 1) * size, rows.step))
+        yield rows[:count]
+        rows = rows[count:]

@@ -1,0 +1,137 @@
+"""The survey of an archive as Datasets: level statistics, rates and error."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from mlmcx._errors import StudyError, suggest
+from mlmcx._estimators.convergence import single_costs
+from mlmcx._estimators.graph import Terms, first_run, task, tree
+from mlmcx._estimators.hierarchy import Hierarchy, split
+from mlmcx._estimators.labels import counts, raised, table
+from mlmcx._estimators.moments import Moments
+from mlmcx._estimators.pairs import Pairs, Statistic
+from mlmcx._estimators.survey import LevelSurvey, Survey, cost_moments, pair_moments
+from mlmcx._estimators.variables import Variable
+
+SCALAR_ROWS = 2**21
+_RATES = {
+    "alpha": "order of the corrections' mean in h",
+    "beta": "order of the corrections' variance in h",
+    "gamma": "order of the cost in 1/h",
+    "alpha_error": "standard error of alpha",
+    "beta_error": "standard error of beta",
+    "gamma_error": "standard error of gamma",
+    "cost_exponent": "order of the total cost in 1/error",
+}
+
+
+class Tables:
+    """The three Datasets of one quantity and statistic, which share one pass."""
+
+    def __init__(self, hierarchy: Hierarchy, variable: Variable, statistic: Statistic) -> None:
+        if statistic not in get_args(Statistic):
+            raise StudyError(
+                f"Unknown statistic {statistic!r}. {suggest(str(statistic), get_args(Statistic))}"
+            )
+        self.hierarchy, self.variable, self.statistic = hierarchy, variable, statistic
+        good = [hierarchy.good(level) for level in hierarchy.levels]
+        self.used = first_run(hierarchy.levels, good, 1 if statistic == "mean" else 2)
+        first = self.used.start if self.used else hierarchy.levels.start
+        self.terms = Terms(hierarchy, [variable], range(first, hierarchy.levels.stop))
+        self.units = raised(variable.quantity.units, 1 if statistic == "mean" else 2)
+
+    def survey(self) -> Delayed:
+        node, rows = self.terms.node, self.hierarchy.rows
+        costs = [
+            tree([task(costs_in, node, level, part) for part in split(rows[level], SCALAR_ROWS)])
+            for level in range(self.hierarchy.levels.stop)
+        ]
+        pairs = self.terms.states(pair_moments)
+        return self.terms.finalize(assemble, pairs, costs, self.used, self.statistic)
+
+    def level_statistics(self, values: Any = None) -> xr.Dataset:
+        units, levels = self.variable.quantity.units, self.hierarchy.levels
+        columns = {
+            "samples": ("good samples", "1"),
+            "failed": ("failed samples, left out", "1"),
+            "mean": ("mean of the correction", self.units),
+            "variance": ("variance of the correction", raised(self.units, 2)),
+            "kurtosis": ("kurtosis of the correction", "1"),
+            "consistency": ("telescoping check, sound below 1", "1"),
+            "cost": ("CPU time of a sample", "s"),
+            "fine_mean": ("mean of the quantity", units),
+            "fine_variance": ("variance of the quantity", raised(units, 2)),
+        }
+        values = values or task(Survey.level_statistics, self.survey())
+        h = [self.hierarchy.stored[level].attrs["h"] for level in levels]
+        return self._dataset(values, columns, level=len(levels)).assign_coords(
+            level=list(levels), h=("level", h, {"long_name": "mesh width"})
+        )
+
+    def rates(self) -> xr.Dataset:
+        columns = {name: (long_name, "1") for name, long_name in _RATES.items()}
+        return self._dataset(task(Survey.rates, self.survey()), columns)
+
+    def error(self, values: Any = None) -> xr.Dataset:
+        columns = {
+            "sampling": ("root-mean-square sampling error", self.units),
+            "bias": ("estimated bias of the finest level", self.units),
+            "total": ("root-mean-square error", self.units),
+            "norm": (f"root mean square of the {self.statistic}", self.units),
+            "cost": ("CPU time of the samples", "s"),
+            "monte_carlo_cost": ("CPU time of plain Monte Carlo for that sampling error", "s"),
+            "saving": ("cost of plain Monte Carlo over ours", "1"),
+        }
+        return self._dataset(values or task(Survey.error, self.survey()), columns)
+
+    def _dataset(
+        self, values: Any, columns: dict[str, tuple[str, str]], **sizes: int
+    ) -> xr.Dataset:
+        about = {"quantity": self.variable.name, "statistic": self.statistic}
+        return table(values, columns, **sizes).assign_attrs(
+            about | counts(self.hierarchy, self.used)
+        )
+
+
+def costs_in(terms: Terms, level: int, rows: range) -> Moments | None:
+    return cost_moments(terms.hierarchy.column(level, "cost", rows))
+
+
+def assemble(
+    terms: Terms,
+    pairs: Sequence[Moments | None],
+    costs: Sequence[Moments | None],
+    used: range,
+    statistic: Statistic,
+) -> Survey:
+    """The survey from the pairs of ``terms`` and the costs of all levels up to the last."""
+    hierarchy, first = terms.hierarchy, terms.levels.start
+    seconds = [float(cost.mean) if cost else np.nan for cost in costs]
+    declared = [stored.attrs.get("declared_cost") for stored in hierarchy.stored[: len(costs)]]
+    work = seconds.copy() if None in declared else [float(cost or 0) for cost in declared]
+    for pair_costs in seconds, work:  # the first term needs no coarse solve
+        pair_costs[first] = single_costs(pair_costs[: first + 1])[-1]
+    errors = [
+        float(np.sqrt(cost.central(2) / cost.n) / cost.mean) if cost and None in declared else 0.0
+        for cost in costs
+    ]
+    states = {level: Pairs(m) for level, m in zip(terms.levels, pairs, strict=True) if m}
+    levels = [
+        LevelSurvey(
+            level,
+            hierarchy.stored[level].attrs["h"],
+            len(hierarchy.rows[level]),
+            replace(terms.grid(level - first), finer=None),
+            states.get(level),
+            seconds[level],
+            work[level],
+            errors[level],
+        )
+        for level in hierarchy.levels
+    ]
+    return Survey(levels, used or range(first, first), statistic)
