@@ -52,7 +52,7 @@ class RandomInput:
 def realizations(
     dataset: xr.Dataset, record: Mapping[str, Any], level: int, ids: Iterable[int]
 ) -> Iterator[Realization]:
-    """Draw again the fine inputs of an archive's samples, with no solver and no other file."""
+    """Draw again the fine inputs of an archive's samples, with no solver or other file."""
     tables, mesh = record["tables"], mesh_from_dataset(dataset, "cell")
     domain = {axis: tuple(record["identity"]["domain"][axis]) for axis in mesh.axes}
     closure = CLOSURES[tables["closure"]["kind"]].model_validate(tables["closure"])
