@@ -1,0 +1,74 @@
+"""The dictionaries that say how simpleFoam iterates and when it writes."""
+
+import re
+from copy import deepcopy
+
+from mlmcx._openfoam.syntax import Dictionary, dumps
+
+_CONTROL = {
+    "application": "simpleFoam",
+    "startFrom": "startTime",
+    "startTime": 0,
+    "stopAt": "endTime",
+    "deltaT": 1,
+    "writeControl": "timeStep",
+    "writeFormat": "binary",
+    "writePrecision": 17,
+    "timePrecision": 12,
+    "runTimeModifiable": "false",
+}
+_SCHEMES = ("ddt", "grad", "div", "laplacian", "interpolation", "snGrad")
+
+
+def control_file(base: Dictionary, iterations: int, interval: int) -> dict[str, bytes]:
+    """A controlDict with the libraries and function objects of ``base``."""
+    entries = _CONTROL | base | {"endTime": iterations, "writeInterval": interval}
+    return {"system/controlDict": dumps("controlDict", entries)}
+
+
+UTILITY_FILES = control_file({"writeFormat": "ascii"}, 1, 1) | {
+    "system/fvSchemes": dumps("fvSchemes", {f"{kind}Schemes": {} for kind in _SCHEMES}),
+    "system/fvSolution": dumps("fvSolution", {}),
+}
+"""The least that the mesh utilities start with."""
+
+
+def unstopped(solution: Dictionary) -> Dictionary:
+    """An fvSolution that never stops by itself, so that convergence can be judged outside.
+
+    A linear solver below its absolute tolerance does nothing, which would pass for convergence.
+    """
+    solution = deepcopy(solution)
+    simple = solution.setdefault("SIMPLE", {})
+    simple.pop("residualControl", None)
+    if simple.pop("pRefPoint", None) or "pRefCell" in simple:  # neither suits every level's mesh
+        simple["pRefCell"] = 0
+    for solver in solution.get("solvers", {}).values():
+        if isinstance(solver, dict):
+            solver["tolerance"] = 1e-14
+            solver["relTol"] = float(solver.get("relTol", 0)) or 0.01
+            solver.setdefault("maxIter", 100)
+    return solution
+
+
+def cautious(solution: Dictionary) -> Dictionary:
+    """An fvSolution with more under-relaxation, for a second attempt."""
+    factors = solution.get("relaxationFactors", {})
+    if not {"fields", "equations"} & set(factors):  # the old form, a single table
+        factors = {"fields": {"p": factors.get("p", 1)}, "equations": factors}
+    fields, equations = factors.get("fields", {}), factors.get("equations", {})
+    lower = {key: max(float(old) ** 3, 0.7 * float(old)) for key, old in equations.items()}
+    pressure = 0.7 * float(lookup(fields, "p") or 1)
+    return solution | {"relaxationFactors": {"fields": {"p": pressure}, "equations": lower}}
+
+
+def lookup(entries: Dictionary, name: str) -> str | None:
+    """The entry for a name: its own, or else that of the last pattern that matches."""
+    if name in entries:
+        return str(entries[name])
+    return next((entries[key] for key in reversed(entries) if matches(key, name)), None)
+
+
+def matches(key: str, name: str) -> bool:
+    """Whether a keyword stands for a name. A keyword in quotes is a regular expression."""
+    return key == name or (key.startswith('"') and bool(re.fullmatch(key[1:-1], name)))

@@ -1,0 +1,95 @@
+"""Making stock simpleFoam solve with a given eddy viscosity and a given force.
+
+Nothing is compiled, so three of OpenFOAM's parts are put to other uses than their own:
+
+- ``kOmega`` with ``turbulence off`` computes ``nut = k / omega`` once, at the start. With omega 1,
+  ``k`` holds the eddy viscosity.
+- ``LRR`` with ``turbulence off`` adds the diffusion of ``nut`` to the matrix and subtracts it again
+  explicitly. That damps the iteration where the eddy viscosity is zero, and cancels at
+  convergence. Its own stress is uniform here and exerts no force.
+- ``acousticDampingSource`` adds ``frequency (URef - U)``. With a vanishing frequency and
+  ``URef = force / frequency``, that is the force.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.fields import make_field
+from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.syntax import Dictionary
+from mlmcx._types import Floats
+
+_FREQUENCY = 1e-12
+_TINY = 1e-30  # OpenFOAM replaces a k of zero by the mean of its neighbours
+_C_MU = 0.09
+_K = "[0 2 -2 0 0 0 0]"
+_NUT = "[0 2 -1 0 0 0 0]"
+
+
+def with_viscosity(case: Case, mesh: PolyMesh, nu_t: Floats, patches: Mapping[str, Floats]) -> Case:
+    """The case with a fixed eddy viscosity in its cells and on its ``patches``."""
+    fields = {
+        "nut": make_field(mesh, _NUT, nu_t, patches),
+        "k": make_field(mesh, _K, np.maximum(nu_t, _TINY)),
+        "omega": make_field(mesh, "[0 0 -1 0 0 0 0]", np.ones(1)),
+    }
+    return _with_model(case, "kOmega", fields)
+
+
+def with_damping(
+    case: Case, mesh: PolyMesh, damping: Floats, patches: Mapping[str, Floats]
+) -> Case:
+    """The case without eddy viscosity, iterated as if it had ``damping``."""
+    damping = np.maximum(damping, _TINY)
+    fields = {
+        "nut": make_field(mesh, _NUT, damping, patches),
+        "R": make_field(mesh, _K, np.array([[2.0, 0, 0, 2, 0, 2]]) / 3),
+        "k": make_field(mesh, _K, np.ones(1)),
+        "epsilon": make_field(mesh, "[0 2 -3 0 0 0 0]", _C_MU / damping),
+    }
+    divergences = case.dictionaries["system/fvSchemes"]["divSchemes"] | dict.fromkeys(
+        ("div(R)", "div((nu*dev2(T(grad(U)))))"), ("Gauss", "linear")
+    )
+    case = case.with_entries("system/fvSchemes", divSchemes=divergences)
+    return _with_model(case, "LRR", fields, LRRCoeffs={"wallReflection": "off"})
+
+
+def _with_model(case: Case, model: str, fields: Dictionary, **more: Dictionary) -> Case:
+    table = {"RASModel": model, "turbulence": "off", "kMin": 0, **more}
+    options = {
+        name: option
+        for name, option in case.dictionaries.get("constant/fvOptions", {}).items()
+        if not (isinstance(option, dict) and option.get("type") == "limitTurbulenceViscosity")
+    }
+    dictionaries = {
+        **case.dictionaries,
+        "constant/turbulenceProperties": {"simulationType": "RAS", "RAS": table},
+        "constant/fvOptions": options,
+    }
+    flow = {name: case.fields[name] for name in ("U", "p")}
+    return replace(case, dictionaries=dictionaries, fields=flow | fields)
+
+
+def with_force(case: Case, mesh: PolyMesh, force: Floats) -> Case:
+    """The case with a force per unit mass in each cell."""
+    outside = mesh.points.min(axis=0) - 3
+    source = {
+        "type": "acousticDampingSource",
+        "selectionMode": "all",
+        "origin": outside.tolist(),
+        "radius1": 1,
+        "radius2": 2,
+        "w": 1,
+        "frequency": _FREQUENCY,
+        "URef": "stressForce",
+    }
+    source["centre"] = source["origin"]  # its name in v1912
+    reader = {"type": "readFields", "libs": ['"libfieldFunctionObjects.so"']}
+    functions = {"readStressForce": reader | {"fields": ["stressForce"], "log": "false"}}
+    case = case.with_entries("constant/fvOptions", stressForce=source)
+    case = case.with_entries("system/controlDict", functions=functions)
+    field = make_field(mesh, "[0 1 -1 0 0 0 0]", force / _FREQUENCY)
+    return replace(case, fields={**case.fields, "stressForce": field})

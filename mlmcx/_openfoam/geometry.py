@@ -1,0 +1,107 @@
+"""The finite-volume geometry of a polyhedral mesh, as OpenFOAM defines it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmcx._types import Floats, Ints
+
+MIRRORS = ("symmetry", "symmetryPlane", "wedge")
+CONSTRAINTS = (*MIRRORS, "empty", "cyclic", "cyclicAMI", "cyclicSlip")
+"""Patch types that dictate the boundary condition of every field."""
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A run of boundary faces. ``partner`` is the other side of a cyclic patch."""
+
+    kind: str
+    faces: slice
+    partner: str | None
+
+    def __len__(self) -> int:
+        return int(self.faces.stop - self.faces.start)
+
+    @property
+    def is_wall(self) -> bool:
+        """Whether OpenFOAM's wall functions may act on it."""
+        return self.kind in ("wall", "mappedWall") and len(self) > 0
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """``areas`` are vectors out of each face's owner. ``flat`` lists the axes one cell thick."""
+
+    centres: Floats
+    volumes: Floats
+    face_centres: Floats
+    areas: Floats
+    flat: tuple[int, ...]
+
+    @property
+    def axes(self) -> list[int]:
+        """The axes along which the flow varies."""
+        return [axis for axis in range(3) if axis not in self.flat]
+
+
+def measure(
+    points: Floats,
+    offsets: Ints,
+    vertices: Ints,
+    owner: Ints,
+    neighbour: Ints,
+    patches: Mapping[str, Patch],
+) -> Geometry:
+    """Faces are fans of triangles about their mean point, and cells are pyramids on the faces."""
+    face_centres, areas = _faces(points, offsets, vertices)
+    cells, inner = np.concatenate([owner, neighbour]), len(neighbour)
+    bases = np.concatenate([face_centres, face_centres[:inner]])
+    outward = np.concatenate([areas, -areas[:inner]])
+    apex = (sum_by(cells, bases) / np.bincount(cells)[:, None])[cells]
+    pyramids = dot(outward, bases - apex) / 3
+    volumes = np.bincount(cells, pyramids)
+    centres = sum_by(cells, pyramids[:, None] * (3 * bases + apex) / 4) / volumes[:, None]
+    return Geometry(centres, volumes, face_centres, areas, _flat_axes(areas, patches))
+
+
+def _faces(points: Floats, offsets: Ints, vertices: Ints) -> tuple[Floats, Floats]:
+    starts, sizes = offsets[:-1], np.diff(offsets)
+    following = np.arange(1, len(vertices) + 1)
+    following[offsets[1:] - 1] = starts
+    middle = np.add.reduceat(points[vertices], starts) / sizes[:, None]
+    spokes = points[vertices] - np.repeat(middle, sizes, axis=0)
+    triangles = np.cross(spokes, spokes[following]) / 2
+    weights = norm(triangles)[:, None]
+    moments = np.add.reduceat(weights * (spokes + spokes[following]) / 3, starts)
+    total = np.maximum(np.add.reduceat(weights, starts), np.finfo(float).tiny)
+    return middle + moments / total, np.add.reduceat(triangles, starts)
+
+
+def _flat_axes(areas: Floats, patches: Mapping[str, Patch]) -> tuple[int, ...]:
+    flat = set()
+    for patch in patches.values():
+        if patch.kind in ("empty", "wedge"):
+            facing = np.abs(areas[patch.faces])
+            flat |= set(facing[norm(facing) > 1e-8 * facing.max(initial=0)].argmax(axis=1).tolist())
+    return tuple(sorted(flat))
+
+
+def sum_by(index: Ints, rows: Floats, size: int = 0) -> Floats:
+    """The sum of the rows that share an index."""
+    return np.column_stack([np.bincount(index, column, size) for column in rows.T])
+
+
+def dot(a: Floats, b: Floats) -> Floats:
+    """Row by row."""
+    return np.einsum("fi,fi->f", a, b)
+
+
+def norm(rows: Floats) -> Floats:
+    """Row by row."""
+    return np.sqrt(dot(rows, rows))
+
+
+def unit(rows: Floats) -> Floats:
+    """Row by row. A row of zeros stays as it is."""
+    return rows / np.maximum(norm(rows), np.finfo(float).tiny)[:, None]

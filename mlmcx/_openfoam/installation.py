@@ -1,0 +1,103 @@
+"""Finding OpenFOAM, and refusing a line or release that cannot do the work."""
+
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import dataclass
+from functools import cache
+from glob import glob
+from pathlib import Path
+
+from mlmcx._errors import StudyError
+from mlmcx._openfoam.settings import OpenFoamSettings
+
+OLDEST = 1912
+_USUAL_BASHRCS = (
+    "/usr/lib/openfoam/openfoam[0-9]*/etc/bashrc",
+    "/opt/OpenFOAM*/etc/bashrc",
+    "/opt/OpenFOAM/OpenFOAM-v*/etc/bashrc",
+    "~/OpenFOAM/OpenFOAM-v*/etc/bashrc",
+    "/opt/openfoam*/etc/bashrc",
+)
+# A bashrc reads the arguments as settings of its own, so they are hidden while it runs.
+_SOURCE = 'words=("$@"); set --; . "$0" >/dev/null 2>&1; exec "${words[@]}"'
+_HOW = (
+    "Install it from openfoam.com or with `apt install openfoam`, then source its etc/bashrc or "
+    "name that file as `bashrc` in the study's [openfoam] table."
+)
+
+
+@dataclass(frozen=True)
+class Installation:
+    """How to start OpenFOAM's programs: after ``prefix``, with ``variables`` set."""
+
+    origin: str
+    prefix: tuple[str, ...]
+    variables: dict[str, str]
+    release: int
+
+    def __str__(self) -> str:
+        return f"OpenFOAM v{self.release} (openfoam.com), {self.origin}"
+
+
+def find(settings: OpenFoamSettings) -> Installation:
+    """The OpenFOAM that a study names, or else the one on this machine."""
+    return _find(settings.bashrc, tuple(settings.prefix), os.environ.get("PATH", ""))
+
+
+@cache
+def _find(bashrc: str | None, prefix: tuple[str, ...], path: str) -> Installation:
+    if prefix:
+        source = ("bash", "-c", _SOURCE, bashrc) if bashrc else ()
+        return _probe(f"through `{' '.join(prefix)}`", (*prefix, *source), {})
+    if bashrc:
+        return _from_bashrc(Path(os.path.expandvars(bashrc)).expanduser())
+    if program := shutil.which("simpleFoam", path=path) or shutil.which("foamRun", path=path):
+        share = Path(program).resolve().parents[1] / "share" / "openfoam"
+        if (share / "etc" / "controlDict").is_file():
+            return _probe(f"the system's package, {program}", (), {"WM_PROJECT_DIR": str(share)})
+        return _probe(f"from the environment, {program}", (), {})
+    for pattern in _USUAL_BASHRCS:
+        if found := sorted(glob(os.path.expanduser(pattern))):
+            return _from_bashrc(Path(found[-1]))
+    raise StudyError(f"OpenFOAM was not found: simpleFoam is not on PATH. {_HOW}")
+
+
+def _from_bashrc(bashrc: Path) -> Installation:
+    """Sourcing takes about a second, so it is done once and the variables are kept."""
+    if not bashrc.is_file():
+        raise StudyError(f"openfoam.bashrc: {bashrc} is not a file. Name OpenFOAM's etc/bashrc.")
+    listing = _output(["bash", "-c", _SOURCE, str(bashrc.absolute()), "env", "-0"], {})
+    pairs = (line.partition("=") for line in listing.split("\0") if "=" in line)
+    changed = {name: value for name, _, value in pairs if os.environ.get(name) != value}
+    return _probe(f"from {bashrc}", (), changed)
+
+
+def _probe(origin: str, prefix: tuple[str, ...], variables: dict[str, str]) -> Installation:
+    said = _output([*prefix, "simpleFoam", "-help"], variables)
+    if re.search(r"openfoam\.org|foamRun|foam-extend", said, re.I):
+        raise StudyError(
+            f"The OpenFOAM found ({origin}) is of the openfoam.org or foam-extend line, whose "
+            f"solvers and files differ. mlmcx needs the openfoam.com line. {_HOW}"
+        )
+    release = re.search(r"Using:\s*OpenFOAM\D*(\d{4})", said)
+    if not release:
+        raise StudyError(f"simpleFoam does not start ({origin}):\n{said.strip()[-600:]}\n{_HOW}")
+    if int(release[1]) < OLDEST:
+        raise StudyError(f"OpenFOAM v{release[1]} ({origin}) is older than v{OLDEST}. {_HOW}")
+    return Installation(origin, prefix, variables, int(release[1]))
+
+
+def _output(command: list[str], variables: dict[str, str]) -> str:
+    try:
+        done = subprocess.run(
+            command,
+            env=os.environ | variables,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=300,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return str(error)
+    return os.fsdecode(done.stdout + b"\0" + done.stderr).strip("\0")

@@ -1,0 +1,139 @@
+"""One mesh of a flow: its baseline, and solves with a given eddy viscosity and stress."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmcx._errors import NotConverged, SampleFailure
+from mlmcx._flow import Baseline, FlowLevel, Solution
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._model import Quantity, Values
+from mlmcx._openfoam.baseline import Solved
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import cautious, unstopped
+from mlmcx._openfoam.fields import values_of
+from mlmcx._openfoam.flow import Flow
+from mlmcx._openfoam.frozen import with_damping, with_force, with_viscosity
+from mlmcx._openfoam.geometry import CONSTRAINTS
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.simple import converge
+from mlmcx._openfoam.standalone import keep_failed
+from mlmcx._openfoam.stress import StressForce, boussinesq
+from mlmcx._openfoam.workspace import Workspace, workspace
+from mlmcx._types import Floats
+
+_SOLUTION = "system/fvSolution"
+_RAMP = (0.25, 0.5, 0.75)
+_RAMP_TOLERANCE = 1e-2
+
+
+class Gauges(ABC):
+    """What is stored of a flow on one mesh. ``walls`` are the patches of the ``face`` mesh."""
+
+    h: float
+    meshes: Mapping[str, Mesh]
+    quantities: Mapping[str, Quantity]
+    walls: list[str]
+
+    @abstractmethod
+    def measure(self, flow: Flow) -> Values:
+        """The value of each quantity."""
+
+
+class OpenFoamLevel(FlowLevel):
+    """It carries its mesh and case along, so a worker needs no folder of the driver's."""
+
+    def __init__(
+        self, number: int, solved: Solved, gauges: Gauges, settings: OpenFoamSettings
+    ) -> None:
+        self.number, self.solved, self.gauges, self.settings = number, solved, gauges, settings
+        self.h, self.meshes, self.quantities = gauges.h, gauges.meshes, gauges.quantities
+        flow, fields = self._flow, solved.case.fields
+        nu_t = np.maximum(flow.cells["nut"], 0)
+        k = fields.get("k") or fields.get("kt")
+        energy = values_of(k["internalField"], len(nu_t)) if k else None
+        stress = boussinesq(nu_t, solved.gradient, energy)
+        self.baseline = Baseline(nu_t, stress, gauges.measure(flow), flow.y_plus(gauges.walls))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def warm_up(self) -> None:
+        import_module("fluidfoam")
+        find(self.settings)
+        _ = self._force, self.solved.mesh.digest
+
+    def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
+        """Start from the baseline. If that fails, ramp the input up, with more relaxation."""
+        case = self.case(nu_t, tau)
+        with workspace(self.settings, timed=True) as work:
+            self.solved.mesh.link_into(work.folder)
+            try:
+                try:
+                    folder = self._converge(work, case, self.settings.tolerance)
+                except NotConverged:
+                    folder = self._ramp(work, nu_t, tau)
+            except SampleFailure as error:
+                kept = keep_failed(work, case, self.solved.mesh, f"mesh-{self.number}")
+                raise type(error)(f"OpenFOAM on mesh {self.number}: {error}. {kept}") from None
+            return Solution(self.gauges.measure(Flow.read(folder, case, self.solved.mesh)))
+
+    def case(self, nu_t: Floats, tau: Floats | None) -> Case:
+        """The case for one input, starting from the baseline."""
+        case, mesh = self.solved.case, self.solved.mesh
+        dictionaries = dict(case.dictionaries)
+        solution = dictionaries.pop(f"{_SOLUTION}.sample", dictionaries[_SOLUTION])
+        case = replace(case, dictionaries=dictionaries | {_SOLUTION: unstopped(solution)})
+        patches = self._patch_viscosity(nu_t)
+        # Damping would cancel the viscosity of a wall function along with the rest.
+        if nu_t.any() or max(values.max() for values in patches.values()) > 1e-6 * case.nu:
+            case = with_viscosity(case, mesh, nu_t, patches)
+        else:
+            case = with_damping(case, mesh, self.baseline.nu_t, patches)
+        return case if tau is None else with_force(case, mesh, self._force(tau, nu_t))
+
+    def _patch_viscosity(self, nu_t: Floats) -> dict[str, Floats]:
+        """Walls keep the baseline's values. Inlets and outlets follow the cells beside them."""
+        mesh, ratio = self.solved.mesh, nu_t / np.maximum(self.baseline.nu_t, 1e-100)
+        return {
+            name: self._flow.on("nut", [name])
+            * (1 if patch.is_wall else ratio[mesh.owner[patch.faces]])
+            for name, patch in mesh.patches.items()
+            if len(patch) and patch.kind not in CONSTRAINTS
+        }
+
+    def _ramp(self, work: Workspace, nu_t: Floats, tau: Floats | None) -> Path:
+        """Move in steps from the baseline's input to this one, each from the last solution."""
+        start: dict[str, bytes] = {}
+        for share in (*_RAMP, 1.0):
+            mixed = share * nu_t + (1 - share) * self.baseline.nu_t
+            case = self.case(mixed, None if tau is None else share * tau)
+            case = case.with_entries(_SOLUTION, **cautious(case.dictionaries[_SOLUTION]))
+            fields = {
+                name: field for name, field in case.fields.items() if f"0/{name}" not in start
+            }
+            case = replace(case, fields=fields, data={**case.data, **start})
+            tolerance = self.settings.tolerance if share == 1 else _RAMP_TOLERANCE
+            folder = self._converge(work, case, tolerance)
+            names = ["0/U", "0/p", *(name for name in case.data if name.startswith("0/"))]
+            start = {name: (folder / name.removeprefix("0/")).read_bytes() for name in names}
+        return folder
+
+    def _converge(self, work: Workspace, case: Case, tolerance: float) -> Path:
+        return converge(work, case, tolerance=tolerance, ranks=self.settings.ranks_on(self.number))
+
+    @cached_property
+    def _flow(self) -> Flow:
+        return Flow.at_start(self.solved.case, self.solved.mesh)
+
+    @cached_property
+    def _force(self) -> StressForce:
+        solved = self.solved
+        return StressForce(solved.mesh, self.baseline.nu_t, self._flow.cells["U"], solved.gradient)

@@ -1,0 +1,62 @@
+"""Making meshes: with blockMesh at any resolution, and by splitting every cell."""
+
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+
+from mlmcx._cache import Arrays, cached
+from mlmcx._errors import StudyError
+from mlmcx._openfoam.controls import UTILITY_FILES
+from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest, read_mesh
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.syntax import Dictionary, dumps
+from mlmcx._openfoam.workspace import ProgramFailed, workspace
+
+
+def with_counts(entries: Dictionary, count: Callable[[int, int], int]) -> Dictionary:
+    """A blockMeshDict whose blocks have ``count(direction, cells)`` cells in each direction.
+
+    A block reads ``hex (vertices) zone (cells) grading (...)``, the zone being optional.
+    """
+    blocks = entries.get("blocks", [])
+    blocks = list(blocks[-1] if isinstance(blocks, tuple) else blocks)
+    lists = [at for at, item in enumerate(blocks) if isinstance(item, list)]
+    for vertices, cells in pairwise(lists):
+        if blocks[vertices - 1] == "hex":
+            blocks[cells] = [count(axis, int(float(n))) for axis, n in enumerate(blocks[cells])]
+    return entries | {"blocks": blocks}
+
+
+def scaled(entries: Dictionary, doublings: int) -> Dictionary:
+    """A blockMeshDict with its cell counts doubled or halved. A count of one stays one."""
+    return with_counts(entries, lambda _, n: n if n == 1 else max(2, round(n * 2.0**doublings)))
+
+
+def block_mesh(
+    entries: Dictionary, surfaces: Mapping[str, bytes], settings: OpenFoamSettings
+) -> PolyMesh:
+    """The mesh of a blockMeshDict."""
+    files = {"system/blockMeshDict": dumps("blockMeshDict", entries), **surfaces}
+    return made_from(files, settings, "blockMesh")
+
+
+def refined(mesh: PolyMesh, settings: OpenFoamSettings) -> PolyMesh:
+    """Every cell split in each direction along which the flow varies. Zones are kept, sets not."""
+    files = {f"{FOLDER}/{k}": data for k, data in mesh.files().items() if "sets/" not in k}
+    return made_from(files, settings, "refineMesh", "-overwrite")
+
+
+def made_from(files: Mapping[str, bytes], settings: OpenFoamSettings, *command: str) -> PolyMesh:
+    """The mesh among some files, after an optional program has run on them. It is cached."""
+
+    def make() -> Arrays:
+        with workspace(settings) as work:
+            work.write({**UTILITY_FILES, **files})
+            if command:
+                work.run(*command)
+            return read_mesh(work).to_arrays()
+
+    key = {"files": digest(files), "command": command, "scheme": 1}
+    try:
+        return PolyMesh.from_arrays(cached("openfoam-mesh", key, make))
+    except ProgramFailed as error:
+        raise StudyError(f"OpenFOAM cannot make or read the mesh: {error}.") from None

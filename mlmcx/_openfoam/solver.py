@@ -1,0 +1,54 @@
+"""What the paper's flows and a user's case share: from a meshed case to a level."""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+from mlmcx._flow import FlowLevel, FlowSolver
+from mlmcx._memory import require_memory
+from mlmcx._meshes.transfer import prolongation
+from mlmcx._openfoam.baseline import solve_baseline
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.fields import carry
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.level import Gauges, OpenFoamLevel
+from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.settings import OpenFoamSettings
+
+_BYTES_A_CELL = 4000
+
+
+class OpenFoamSolver(FlowSolver):
+    """A case that has no solution of its own starts its baseline from the level below."""
+
+    settings: OpenFoamSettings
+
+    @abstractmethod
+    def cells(self, level: int) -> float:
+        """About how many cells a level has."""
+
+    @abstractmethod
+    def meshed(self, level: int) -> tuple[Case, PolyMesh, bool]:
+        """A level's case and mesh, and whether the case holds a solution made on that mesh."""
+
+    @abstractmethod
+    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> Gauges:
+        """What is stored on a level."""
+
+    def check(self, levels: int) -> None:
+        find(self.settings)
+        cells = self.cells(levels - 1)
+        what = f"Level {levels - 1}, with about {cells:.3g} cells,"
+        require_memory(cells * _BYTES_A_CELL, what, "Use fewer levels.")
+
+    def prepare(self, level: int, coarser: FlowLevel | None) -> OpenFoamLevel:
+        case, mesh, solved = self.meshed(level)
+        gauges = self.gauges(level, case, mesh)
+        if isinstance(coarser, OpenFoamLevel) and not solved:
+            matrix = prolongation(coarser.meshes["cell"], gauges.meshes["cell"])
+            fields = dict(case.fields)
+            for name in fields.keys() & coarser.solved.case.fields.keys():
+                cells = carry(coarser.solved.case.fields[name]["internalField"], lambda: matrix)
+                fields[name] = fields[name] | {"internalField": cells}
+            case = replace(case, fields=fields)
+        baseline = solve_baseline(case, mesh, level, self.settings)
+        return OpenFoamLevel(level, baseline, gauges, self.settings)

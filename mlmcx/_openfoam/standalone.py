@@ -1,0 +1,33 @@
+"""Cases that stand on their own: those of failed solves, and exported samples."""
+
+import shutil
+from pathlib import Path
+
+from mlmcx._cache import cache_folder
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import control_file
+from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest
+from mlmcx._openfoam.workspace import Workspace, write_files
+
+_ITERATIONS = 2000
+
+
+def write_case(folder: Path, case: Case, mesh: PolyMesh) -> None:
+    """Write a case that ``simpleFoam`` runs as it is, with a mesh of its own."""
+    base = case.dictionaries["system/controlDict"] | {"purgeWrite": 2}
+    meshed = {f"{FOLDER}/{name}": data for name, data in mesh.files().items()}
+    write_files(folder, case.files() | control_file(base, _ITERATIONS, 100) | meshed)
+    (folder / "case.foam").touch()
+
+
+def keep_failed(work: Workspace, case: Case, mesh: PolyMesh, label: str) -> str:
+    """Keep a failed solve's case and logs. Returns a sentence that says where."""
+    root = work.settings.failed_cases or cache_folder().absolute() / "failed-cases"
+    folder = root / f"{label}-{digest(case.files())[:10]}"
+    try:
+        write_case(folder, case, mesh)
+        for log in work.folder.glob("log.*"):
+            shutil.copyfile(log, folder / log.name)
+    except OSError as error:
+        return f"Its case could not be kept in {folder}: {error.strerror}."
+    return f"Its case and log are kept ({folder})."

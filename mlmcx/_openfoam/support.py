@@ -1,0 +1,122 @@
+"""Refusing, before any work, the cases that a study cannot be run on."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mlmcx._errors import StudyError
+from mlmcx._openfoam import syntax
+from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.syntax import Dictionary
+
+_NEEDED = (
+    "system/fvSchemes",
+    "system/fvSolution",
+    "constant/transportProperties",
+    "constant/turbulenceProperties",
+)
+_ORG = "written for the openfoam.org line. Convert it to the openfoam.com line"
+_TELLTALES = {
+    "constant/regionProperties": "a multi-region case",
+    "constant/thermophysicalProperties": "compressible",
+    "constant/momentumTransport": _ORG,
+    "constant/physicalProperties": _ORG,
+}
+_NOT_EDDY_VISCOSITY = ("LRR", "SSG", "EBRSM", "LienCubicKE", "ShihQuadraticKE")
+_OFF = ("off", "no", "false", "none", "0")
+_COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.S)
+_INCLUDE = re.compile(rb'#s?include(?:IfPresent)?\s*"([^"]+)"')
+_CODE = "needs a compiler. Replace it with plain values, #eval or an expression"
+
+
+def _refuse(path: Path, why: str) -> NoReturn:
+    raise StudyError(
+        f"{path} is {why}. mlmcx runs steady, incompressible simpleFoam cases with an "
+        "eddy-viscosity model."
+    )
+
+
+def refuse_folder(path: Path) -> None:
+    """What shows from the files that are there."""
+    if not path.is_dir():
+        raise StudyError(f"The case {path} is not a folder.")
+    if not syntax.exists(path / "system/controlDict"):
+        raise StudyError(f"{path} is not an OpenFOAM case: it has no system/controlDict.")
+    for name, why in _TELLTALES.items():
+        if syntax.exists(path / name):
+            _refuse(path, f"{why} (it has {name})" if why != _ORG else why)
+
+
+def refuse_dictionaries(path: Path, found: Mapping[str, Dictionary]) -> None:
+    """What shows in ``system`` and ``constant``."""
+    turbulence = found.get("constant/turbulenceProperties", {})
+    if (kind := turbulence.get("simulationType", "RAS")) != "RAS":
+        _refuse(path, "laminar" if kind == "laminar" else f"an {kind} case")
+    ddt = syntax.dumps_item(found.get("system/fvSchemes", {}).get("ddtSchemes", {}).get("default"))
+    if not re.search(rb"steadyState|none", ddt, re.I):
+        _refuse(path, f"transient (its ddt scheme is {ddt.decode()})")
+    if (solver := found["system/controlDict"].get("application", "simpleFoam")) != "simpleFoam":
+        _refuse(path, f"a case for {solver}")
+    if missing := [name for name in _NEEDED if name not in found]:
+        raise StudyError(f"{path} has no {' and no '.join(missing)}.")
+    if (model := turbulence_model(turbulence)) in _NOT_EDDY_VISCOSITY:
+        _refuse(path, f"closed by {model}, whose stress is not that of a linear eddy viscosity")
+    if model in (None, "laminar") or turbulence["RAS"].get("turbulence") in _OFF:
+        _refuse(path, "set to run without a turbulence model")
+    transport = found["constant/transportProperties"]
+    if (fluid := transport.get("transportModel", "Newtonian")) != "Newtonian":
+        _refuse(path, f"a case of a non-Newtonian fluid ({fluid})")
+    if "nu" not in transport:
+        raise StudyError(f"{path}/constant/transportProperties gives no viscosity nu.")
+    _refuse_coded(path / "constant/fvOptions", found.get("constant/fvOptions"))
+
+
+def turbulence_model(properties: Dictionary) -> str | None:
+    """The name of the RAS model, under its older or its newer keyword."""
+    table = properties.get("RAS", {})
+    return table.get("model") or table.get("RASModel") or None
+
+
+def refuse_fields(folder: Path, fields: Mapping[str, Dictionary]) -> None:
+    """What shows in the time folder."""
+    for name in ("U", "p", "nut"):
+        if not {"internalField", "boundaryField"} <= set(fields.get(name, ())):
+            raise StudyError(
+                f"{folder / name} is missing, or lacks internalField or boundaryField."
+            )
+    if re.match(r"\[\s*1\s+-1\s+-2\b", str(fields["p"].get("dimensions"))):
+        _refuse(folder.parent, "compressible (p is in Pa)")
+    for name, field in fields.items():
+        _refuse_coded(folder / name, field.get("boundaryField"))
+
+
+def refuse_mesh(path: Path, mesh: PolyMesh) -> None:
+    """What shows in the mesh."""
+    for name, patch in mesh.patches.items():
+        if patch.kind in ("overset", "cyclicACMI", "processor"):
+            _refuse(path, f"meshed with a patch of type {patch.kind} ({name})")
+    if not any(patch.is_wall for patch in mesh.patches.values()):
+        raise StudyError(f"{path} has no patch of type wall. Give the walls that type.")
+
+
+def _refuse_coded(path: Path, entries: Any) -> None:
+    if isinstance(entries, dict):
+        if re.match(r"coded|\w+CodedSource", kind := str(entries.get("type"))):
+            raise StudyError(f"{path} uses {kind}, which {_CODE}.")
+        for value in entries.values():
+            _refuse_coded(path, value)
+
+
+def refuse_code(case: Path, file: Path, depth: int = 0) -> None:
+    """Directives that OpenFOAM would compile while reading a file or those it includes."""
+    text = _COMMENTS.sub(b"", syntax.read_bytes(file))
+    if code := re.search(rb"#(codeStream|calc)\b", text):
+        raise StudyError(f"{file} uses {code[0].decode()}, which {_CODE}.")
+    for name in _INCLUDE.findall(text):
+        name = re.sub(r"^(<case>|\$\{?FOAM_CASE\}?)", lambda _: str(case), name.decode("latin-1"))
+        name = re.sub(r"^<(system|constant)>", lambda tag: str(case / tag[1]), name)
+        if syntax.exists(included := file.parent / name):
+            if depth > 20:
+                raise StudyError(f"{included} includes itself.")
+            refuse_code(case, included, depth + 1)

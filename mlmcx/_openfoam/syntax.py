@@ -1,0 +1,201 @@
+"""OpenFOAM's file syntax, as plain Python values.
+
+A dictionary is a ``dict``, a bracketed list a ``list``, a ``List<type>`` an array and an entry of
+several items a ``tuple``. Everything else stays the text it was, quotes included, so that what is
+read can be written back unchanged. Macros and directives are OpenFOAM's to resolve.
+"""
+
+import codecs
+import gzip
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmcx._types import Floats, Ints
+
+Dictionary = dict[str, Any]
+
+ARCH = '"LSB;label=32;scalar=64"'
+_WIDTHS = {"scalar": 1, "vector": 3, "symmTensor": 6, "tensor": 9}
+_TYPES = {width: name for name, width in _WIDTHS.items()}
+_GAP = re.compile(rb"(?:\s+|//[^\n]*|/\*.*?\*/)*", re.S)
+_ARRAY = re.compile(rb"List<(scalar|vector|symmTensor|tensor|label)>\s*(\d+)\s*([({]?)")
+_ATOM = re.compile(
+    rb'#\{.*?#\}|"(?:[^"\\]|\\.)*"|\[[^\]]*\]|[(){};]|\d+\{[^{};]*\}|[-+.\d][^\s(){};"/]*', re.S
+)
+_WORD = re.compile(rb'(?:[^\s{};"/]|/(?![/*]))+')
+_BRACKETS = bytes.maketrans(b"()", b"  ")
+
+
+class Unexpanded(ValueError):
+    """The text holds a macro or a directive."""
+
+
+def read_bytes(path: Path, size: int = -1) -> bytes:
+    """The content of a file, or of its compressed twin."""
+    with path.open("rb") if path.exists() else gzip.open(f"{path}.gz") as file:
+        return bytes(file.read(size))
+
+
+def exists(path: Path) -> bool:
+    """Whether a file is there, compressed or not."""
+    return path.is_file() or Path(f"{path}.gz").is_file()
+
+
+def loads(data: bytes, *, text: bool = False) -> Dictionary:
+    """A dictionary file. ``text`` overrules a header that says it is binary."""
+    return _Parser(data, text).dictionary(end="")
+
+
+def loads_items(data: bytes) -> list[Any]:
+    """The items of a file that is no dictionary, such as a mesh's ``boundary``."""
+    return _Parser(data, True).items(end="")
+
+
+def numbers(text: bytes, dtype: type = float) -> Any:
+    """Every number in a text that holds nothing else but brackets."""
+    return np.array(text.translate(_BRACKETS).split(), dtype=dtype)
+
+
+class _Parser:
+    def __init__(self, data: bytes, text: bool) -> None:
+        self.data, self.at, self.text = data.removeprefix(codecs.BOM_UTF8), 0, text
+        self.arch: str | None = None
+
+    def dictionary(self, end: str) -> Dictionary:
+        entries: Dictionary = {}
+        while (key := self._token(end)) != end:
+            if key == ";":
+                continue
+            value = self._value()
+            if isinstance(value, dict) and isinstance(entries.get(key), dict):
+                value = entries[key] | value
+            entries[key] = value
+            if key == "FoamFile" and not self.text and value.get("format") == "binary":
+                self.arch = value.get("arch", ARCH)
+        return entries
+
+    def items(self, end: str) -> list[Any]:
+        items: list[Any] = []
+        while True:
+            self._skip()
+            if array := _ARRAY.match(self.data, self.at):
+                items.append(self._array(array))
+            elif (token := self._token(end)) == end:
+                return items
+            elif token == "(":
+                items.append(self.items(")"))
+            elif token == "{":
+                items.append(self.dictionary("}"))
+            elif token in (")", "}"):
+                raise self._error(f"expected {end or 'nothing'!r}, found {token!r}")
+            else:
+                items.append(token)
+
+    def _value(self) -> Any:
+        self._skip()
+        if self.data.startswith(b"{", self.at):
+            self.at += 1
+            return self.dictionary("}")
+        items = self.items(";")
+        return items[0] if len(items) == 1 else tuple(items)
+
+    def _skip(self) -> None:
+        gap = _GAP.match(self.data, self.at)
+        self.at = gap.end() if gap else self.at
+
+    def _token(self, end: str) -> str:
+        self._skip()
+        if self.at == len(self.data) and not end:
+            return ""
+        if atom := _ATOM.match(self.data, self.at):
+            token = atom[0]
+        elif word := _WORD.match(self.data, self.at):
+            token = _balanced(word[0])
+            if token[:1] in b"#$":
+                raise Unexpanded(token.decode("latin-1"))
+        else:
+            raise self._error(f"expected {end or 'an entry'!r}")
+        self.at += len(token)
+        return token.decode("latin-1")
+
+    def _array(self, head: re.Match[bytes]) -> Floats | Ints:
+        kind, count, start = head[1].decode(), int(head[2]), head.end()
+        width, dtype = _WIDTHS.get(kind, 1), int if kind == "label" else float
+        if not head[3]:
+            values, self.at = np.empty(0), start
+        elif head[3] == b"{":
+            self.at = self.data.index(b"}", start) + 1
+            values = np.tile(numbers(self.data[start : self.at - 1], dtype), count)
+        elif self.arch:
+            bits = re.search(rf"{'label' if dtype is int else 'scalar'}=(\d+)", self.arch)
+            size = int(bits[1]) // 8 if bits else 4 if dtype is int else 8
+            code = f"{'>' if 'MSB' in self.arch else '<'}{'i' if dtype is int else 'f'}{size}"
+            values = np.frombuffer(self.data, code, count * width, start)
+            self.at = start + values.nbytes + 1
+        else:
+            closing = re.compile(rb"\)\s*\)" if width > 1 and count else rb"\)")
+            if not (last := closing.search(self.data, start)):
+                raise self._error("a list is not closed")
+            values, self.at = numbers(self.data[start : last.start()], dtype), last.end()
+        if values.size != count * width:
+            raise self._error(f"a list of {count} has {values.size / width:g} entries")
+        return values.astype(dtype).reshape((count, width) if width > 1 else count)
+
+    def _error(self, what: str) -> ValueError:
+        line = self.data.count(b"\n", 0, self.at) + 1
+        return ValueError(f"line {line}: {what}")
+
+
+def _balanced(word: bytes) -> bytes:
+    """A word ends at the first bracket that it did not open, as in ``(div(phi,U))``."""
+    depth = 0
+    for at, byte in enumerate(word):
+        depth += (byte == ord("(")) - (byte == ord(")"))
+        if depth < 0:
+            return word[:at]
+    return word
+
+
+def header(name: str, kind: str = "dictionary", *, binary: bool = False) -> bytes:
+    """The ``FoamFile`` entry that opens a file."""
+    entries = {"version": "2.0", "format": "binary" if binary else "ascii", "arch": ARCH}
+    return _entries({"FoamFile": entries | {"class": kind, "object": name}}, b"") + b"\n"
+
+
+def dumps(name: str, entries: Dictionary) -> bytes:
+    """A file. Fields, which carry their class in ``FoamFile``, are binary."""
+    kind = entries.get("FoamFile", {}).get("class", "dictionary")
+    body = {key: value for key, value in entries.items() if key != "FoamFile"}
+    binary = kind.endswith("Field")
+    return header(name, kind, binary=binary) + _entries(body, b"", binary)
+
+
+def dumps_item(item: Any, indent: bytes = b"", binary: bool = False) -> bytes:
+    """One value."""
+    if isinstance(item, dict):
+        return b"\n%b{\n%b%b}\n" % (indent, _entries(item, indent + b"    ", binary), indent)
+    if isinstance(item, list | tuple):
+        inside = b" ".join(dumps_item(part, indent, binary) for part in item)
+        return b"(%b)" % inside if isinstance(item, list) else inside
+    if isinstance(item, np.ndarray):
+        kind = "label" if item.dtype.kind == "i" else _TYPES[item.shape[1] if item.ndim > 1 else 1]
+        body = raw_list(item) if binary else dumps_item((len(item), item.tolist()))
+        return b"List<%b> %b" % (kind.encode(), body)
+    return str(item).encode("latin-1")
+
+
+def raw_list(values: Floats | Ints) -> bytes:
+    """A list in a binary file."""
+    data = values.astype("<i4" if values.dtype.kind == "i" else "<f8").tobytes()
+    return b"\n%d\n(%b)" % (len(values), data) if len(values) else b"0"
+
+
+def _entries(entries: Dictionary, indent: bytes, binary: bool = False) -> bytes:
+    lines = []
+    for key, value in entries.items():
+        text = dumps_item(value, indent, binary)
+        lines += [indent, key.encode("latin-1"), text if type(value) is dict else b" %b;\n" % text]
+    return b"".join(lines)

@@ -1,0 +1,170 @@
+"""A scratch folder to run OpenFOAM's programs in. Neither outlives the process that made it."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from mlmcx._errors import SampleFailure, StudyError, TimedOut
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.settings import OpenFoamSettings
+
+# Runs a program beside a watcher that blocks on standard input. That pipe closes when Python
+# dies, however it dies, and the watcher then ends the process group and removes the scratch
+# folder. The shell waits for both, so the program's CPU time is counted as our child's.
+_GUARD = """
+folder=$1 link=$2; shift 2
+exec 3<&0
+"$@" </dev/null 3<&- &
+program=$!
+trap '' TERM
+(read -r _ <&3; trap '' USR1; kill -TERM 0; sleep 2; rm -rf "$folder" "$link"; kill -KILL 0) &
+watcher=$!
+wait $program 2>/dev/null
+status=$?
+kill -USR1 $watcher
+wait $watcher 2>/dev/null
+exit $status
+"""
+# Overflow is seen in the fields, without a stack trace. Concurrent MPI solves share no core.
+_DEFAULTS = {"FOAM_SIGFPE": "false", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+_PLAIN = re.compile(r"[\w./+-]+", re.ASCII)
+_ENDED_FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGHUP)
+
+
+class ProgramFailed(SampleFailure):
+    """One of OpenFOAM's programs ended with an error. The message has its own words."""
+
+
+class ProgramKilled(ProgramFailed):
+    """Something else ended the program, such as a batch system or a lack of memory."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """A running program and its log."""
+
+    process: subprocess.Popen[bytes]
+    log: Path
+
+    def tail(self, size: int = 4000) -> str:
+        """The end of the log."""
+        with self.log.open("rb") as file:
+            file.seek(max(0, os.fstat(file.fileno()).st_size - size))
+            return file.read().decode(errors="replace")
+
+    def check(self) -> None:
+        """Raise ProgramFailed if the program has ended badly."""
+        if not (code := self.process.returncode):
+            return
+        name = self.log.suffix[1:]
+        if abs(code) % 128 in _ENDED_FROM_OUTSIDE and not 0 < code < 128:
+            raise ProgramKilled(f"{name} was killed by signal {abs(code) % 128}")
+        fatal = re.search(
+            r"FOAM FATAL[^\n]*\n(.*?)(?:From |FOAM \w+ing|\Z)", self.tail(40_000), re.S
+        )
+        words = " ".join((fatal[1] if fatal else self.tail(400)).split())
+        raise ProgramFailed(f"{name} ended with code {code}: {words[:500].rstrip('.')}")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A case folder whose path OpenFOAM accepts. ``deadline`` is on the monotonic clock."""
+
+    folder: Path
+    settings: OpenFoamSettings
+    deadline: float
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        """Write files, by their paths within the case."""
+        write_files(self.folder, files)
+
+    def run(self, name: str, *arguments: str) -> Path:
+        """Run a program to its end, and return its log."""
+        with self.start(name, *arguments) as program:
+            while program.process.poll() is None:
+                self.pause(0.01)
+        program.check()
+        return program.log
+
+    def pause(self, seconds: float) -> None:
+        """Wait a moment, within the time limit."""
+        if time.monotonic() > self.deadline:
+            raise TimedOut(f"passed the time limit of {self.settings.time_limit:g} s")
+        time.sleep(seconds)
+
+    @contextmanager
+    def start(self, name: str, *arguments: str, launcher: Sequence[str] = ()) -> Iterator[Program]:
+        """Start a program. Leaving the block ends it."""
+        found, folder = find(self.settings), str(self.folder)
+        command = [*found.prefix, *launcher, name, "-case", folder, *arguments]
+        log = self.folder / f"log.{name}"
+        with log.open("wb") as output:
+            process = subprocess.Popen(
+                ["/bin/sh", "-c", _GUARD, "mlmcx", self.folder.resolve(), folder, *command],
+                cwd=folder,
+                env=_DEFAULTS | dict(os.environ) | found.variables | {"PWD": folder},
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+        with process:
+            try:
+                yield Program(process, log)
+            finally:
+                _end(process)
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    for how in (signal.SIGTERM, signal.SIGKILL):
+        if process.poll() is None:
+            os.killpg(process.pid, how)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(10)
+
+
+@contextmanager
+def workspace(settings: OpenFoamSettings, *, timed: bool = False) -> Iterator[Workspace]:
+    """An empty case folder, removed afterwards. ``timed`` applies the study's time limit.
+
+    OpenFOAM drops spaces and quotes from paths, so such a folder is reached through a link.
+    """
+    with ExitStack() as stack:
+        folder = _make_folder(settings.scratch)
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        if not _PLAIN.fullmatch(str(folder)):
+            temporary = tempfile.gettempdir()
+            link = Path(temporary if _PLAIN.fullmatch(temporary) else "/tmp", folder.name)
+            link.symlink_to(folder)
+            stack.callback(link.unlink, missing_ok=True)
+            folder = link
+        limit = settings.time_limit if timed else float("inf")
+        yield Workspace(folder, settings, time.monotonic() + limit)
+
+
+def _make_folder(scratch: str | None) -> Path:
+    root = Path(os.path.expandvars(scratch or tempfile.gettempdir())).expanduser()
+    if "$" in str(root):
+        raise StudyError(f"openfoam.scratch = {scratch!r} names a variable that is not set here.")
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix="mlmcx-", dir=root)).resolve()
+    except OSError as error:
+        raise StudyError(
+            f"Cannot make a scratch folder in {root}: {error.strerror}. Set openfoam.scratch."
+        ) from None
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write files by their relative paths, making folders as needed."""
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
