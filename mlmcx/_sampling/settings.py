@@ -43,7 +43,7 @@ class SamplingSettings(Section):
     relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
     budget: Positive | None = None
     quantity: Annotated[list[str], _Listed, Field(min_length=1)] | None = None
-    statistic: Annotated[list[Literal["mean", "variance"]], _Listed, Field(min_length=1)] = ["mean"]
+    statistic: Annotated[list[Literal["mean", "variance"]], _Listed] = Field(["mean"], min_length=1)
     max_failure_rate: Annotated[Number, Field(ge=0, le=1)] = 0.2
     retries: Annotated[Whole, Field(ge=0, le=100)] = 1
     time_limit: Annotated[Positive, Field(le=1e7)] | None = None
@@ -75,6 +75,11 @@ class SamplingSettings(Section):
     def adaptive(self) -> bool:
         """Whether the counts follow from a goal."""
         return any(getattr(self, goal) is not None for goal in _GOALS)
+
+    @property
+    def quantities(self) -> list[str]:
+        """The quantities that were named, if any."""
+        return list(self.tolerance if isinstance(self.tolerance, dict) else self.quantity or ())
 
     def counts(self) -> list[int]:
         """The given counts, or N_l = ceil(N_L 2^(beta (L - l))) on three levels by default."""

@@ -1,0 +1,156 @@
+"""The cheapest counts for an accuracy, and the most accurate for a cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope
+from mlmcx._adaptive.outlook import Outlook, bounded
+from mlmcx._estimators import convergence
+from mlmcx._estimators.survey import LevelSurvey
+from mlmcx._types import Floats
+
+# Shares of the tolerance. The bias is known only roughly, so it counts for more than its square.
+_SAMPLING = 0.7**0.5
+_BIAS = 0.6
+_BIAS_WEIGHT = 1.5
+_BIAS_NOISE = 0.4
+FUTILE = 1 / 3
+"""With a sampling error of this share of the bias, more samples gain 5% at most."""
+
+_CHEAPEST = 1e-8
+_MOST = 1e18
+
+
+def optimal(variances: Floats, costs: Floats, error: float, floor: Floats) -> Floats:
+    """The N_l >= floor_l that minimise sum N_l C_l subject to sum V_l / N_l <= error^2.
+
+    Free levels have N_l = m sqrt(V_l / C_l). One that is held at its floor contributes less than
+    its share of the error, and leaves more for the others.
+    """
+    free = variances > 0
+    while free.any():
+        left = error**2 - np.sum(variances[~free] / floor[~free])
+        multiplier = np.sqrt(variances * costs)[free].sum() / max(left, np.finfo(float).tiny ** 0.5)
+        counts = multiplier * np.sqrt(variances / costs)
+        if (counts > floor)[free].all():
+            return np.where(free, counts, floor)
+        free &= counts > floor
+    return floor
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Counts, with the CPU ``seconds`` and the ``work`` of all their samples, stored or not.
+
+    ``good`` are the samples expected not to fail. ``each`` is the CPU time of one, on every level
+    that the planner could choose from.
+    """
+
+    counts: list[int]
+    good: Floats
+    each: Floats
+    seconds: float
+    work: float
+
+
+class Planner:
+    """Plans that keep ``floor``, the counts already asked for, and end on at most ``levels``.
+
+    ``final`` says that no later plan can have more levels.
+    """
+
+    def __init__(
+        self,
+        measured: Sequence[LevelSurvey],
+        scope: Scope,
+        floor: Sequence[int],
+        levels: int,
+        *,
+        final: bool,
+    ) -> None:
+        self._scope, self._final = scope, final
+        self._choices = range(len(measured), max(levels, len(measured)) + 1)
+        new = len(self._choices) - 1
+        self._floor = np.array([*floor, *[FEWEST_SAMPLES] * new], float)
+        self._success = np.array([m.samples / m.rows for m in measured] + [1.0] * new)
+        h = [m.h for m in measured]
+        self.seconds = _extended(h, [m.seconds for m in measured], new)
+        declared = scope.declared_costs[: len(self._floor)]
+        self._work = np.array(declared) if len(declared) == len(self._floor) else self.seconds
+
+    def for_tolerances(self, outlooks: Sequence[Outlook], tolerances: Sequence[float]) -> Plan:
+        """The cheapest plan whose bias is small enough, or else the one on the most levels."""
+        aims = list(zip(outlooks, tolerances, strict=True))
+        enough = [n for n in self._choices if all(o.bias(n) <= _BIAS * t for o, t in aims)]
+        plans = []
+        for levels in enough or self._choices[-1:]:
+            good = (self._floor * self._success)[:levels]
+            for outlook, tolerance in aims:
+                bias = outlook.bias(levels)
+                needed = outlook.to_resolve_bias(levels, _BIAS_NOISE * max(tolerance, bias))
+                error = _sampling_allowed(tolerance, bias, self._final)
+                good = self._optimal(outlook, error, np.maximum(good, needed))
+            plans.append(self._plan(good))
+        return min(plans, key=lambda plan: plan.work)
+
+    def for_seconds(self, outlooks: Sequence[Outlook], seconds: float) -> Plan:
+        """The plan within that CPU time whose largest error is least.
+
+        Errors count against their tolerance, or without one against the estimate's size.
+        """
+        scales = [o.tolerance or max(o.size, o.spread) or 1.0 for o in outlooks]
+        aims = list(zip(outlooks, scales, strict=True))
+
+        def worst(plan: Plan) -> float:
+            n = len(plan.counts)
+            return max(np.hypot(o.sampling_error(plan.good), o.bias(n)) / s for o, s in aims)
+
+        plans = [self._spending(aims, levels, seconds) for levels in self._choices]
+        return min([plans[0], *(plan for plan in plans if plan.seconds <= seconds)], key=worst)
+
+    def _spending(self, aims: Sequence[tuple[Outlook, float]], levels: int, seconds: float) -> Plan:
+        """Bisect on the logarithm of a factor that all the sampling errors share."""
+
+        def plan(exponent: float) -> Plan:
+            good = (self._floor * self._success)[:levels]
+            for outlook, scale in aims:
+                good = self._optimal(outlook, scale * 10**exponent, good)
+            return self._plan(good)
+
+        tight, loose = -20.0, 20.0
+        while loose - tight > 1e-4:
+            middle = (tight + loose) / 2
+            tight, loose = (tight, middle) if plan(middle).seconds <= seconds else (middle, loose)
+        return plan(loose)
+
+    def _optimal(self, outlook: Outlook, error: float, floor: Floats) -> Floats:
+        costs = (self._work / self._success)[: len(floor)]
+        return optimal(outlook.variances(len(floor)), costs, error, floor)
+
+    def _plan(self, good: Floats) -> Plan:
+        n = len(good)
+        tries = np.minimum(good / self._success[:n], _MOST)
+        whole = np.ceil(tries * (1 - 1e-14)).astype(np.int64)
+        counts = np.where(whole > self._floor[:n], self._scope.rounded(whole.tolist()), whole)
+        seconds, work = counts @ self.seconds[:n], counts @ self._work[:n]
+        good = counts * self._success[:n]
+        return Plan(counts.tolist(), good, self.seconds, float(seconds), float(work))
+
+
+def _sampling_allowed(tolerance: float, bias: float, final: bool) -> float:
+    """What the bias leaves of the tolerance. Too large a one is left to later levels, if any."""
+    share = bias / tolerance
+    left = 1 - _BIAS_WEIGHT * min(share, _BIAS) ** 2
+    if share > _BIAS:
+        left = max(min(left, 0.95 - min(share, 1) ** 2), 0) if final else 1
+    return max(min(left**0.5, _SAMPLING) * tolerance, 0.95 * FUTILE * bias)
+
+
+def _extended(h: Sequence[float], costs: Sequence[float], new: int) -> Floats:
+    """The measured costs, and ``new`` more at the fitted rate."""
+    known = np.fmax(costs, _CHEAPEST)
+    ratio = h[-2] / h[-1] if len(h) > 1 else 2.0
+    gamma = bounded(convergence.fit_gamma(h, known.tolist()).value)
+    return np.r_[known, known[-1] * ratio ** (gamma * np.arange(1, new + 1))]

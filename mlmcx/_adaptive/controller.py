@@ -1,0 +1,174 @@
+"""The decisions of an adaptive run. They depend on the statistics alone: no clock, no cluster."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+
+from mlmcx._adaptive.allocation import FUTILE, Plan, Planner
+from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope, Target
+from mlmcx._adaptive.outlook import Outlook
+from mlmcx._estimators.survey import LevelSurvey, Survey
+
+_STEP = 3
+_SAMPLING_ENOUGH = 0.75**0.5
+_BUDGET_AIM, _BUDGET_SPENT = 0.98, 0.95
+_SMALL_ROUND = 1.1
+_NUDGE = 1.25
+FEWEST_GOOD = 4
+_HOPELESS_TRIES = 256
+_RARE_EVENTS = 1024
+_NEAR_ZERO = 0.003
+
+
+@dataclass(frozen=True)
+class Round:
+    """Sample up to ``targets``, and ask again once the ids below ``checkpoint`` are in.
+
+    The samples between the two keep the workers busy meanwhile. As a decision sees just those
+    below the checkpoint, it does not depend on which of the others have arrived.
+    ``forecast`` is the plan for the whole run.
+    """
+
+    targets: list[int]
+    checkpoint: list[int]
+    forecast: Plan | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The end. ``reached`` is None if no tolerance was asked for; ``why`` explains a miss."""
+
+    reached: bool | None
+    why: str = ""
+
+
+class Controller:
+    """Continuation: each round aims at a third of the present error, or nine times the cost."""
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+
+    def decide(self, surveys: Mapping[Target, Survey], targets: Sequence[int]) -> Round | Verdict:
+        """``surveys`` end at the last checkpoint, and ``targets`` were asked for so far."""
+        levels = next(iter(surveys.values())).levels if surveys else []
+        seen = [level.rows for level in levels]
+        if (decision := self._lacking_samples(levels, targets)) is not None:
+            return decision
+        decision = self._next(surveys, levels, list(targets))
+        if isinstance(decision, Verdict):
+            return decision if seen == list(targets) else Round(list(targets), list(targets))
+        counts, forecast = decision
+        if len(counts) == len(targets) and sum(counts) <= _SMALL_ROUND * sum(targets):
+            return Round(counts, counts, forecast)
+        halfway = [(old + new + 1) // 2 for old, new in zip_longest(seen, counts, fillvalue=0)]
+        checkpoint = self._scope.rounded([max(count, FEWEST_SAMPLES) for count in halfway])
+        return Round(counts, np.minimum(checkpoint, counts).tolist(), forecast)
+
+    def forecast(
+        self, outlooks: Sequence[Outlook], levels: Sequence[LevelSurvey], floor: Sequence[int]
+    ) -> Plan:
+        """The counts that the whole run would end with, if the statistics stay as they are."""
+        planner = Planner(levels, self._scope, floor, self._most_levels(outlooks), final=True)
+        return self._plan(planner, outlooks, [o.tolerance for o in outlooks], self._scope.budget)
+
+    def _lacking_samples(
+        self, levels: Sequence[LevelSurvey], targets: Sequence[int]
+    ) -> Round | Verdict | None:
+        """Every level needs a few good samples before anything can be said."""
+        counts = [max(pair) for pair in zip_longest(self._scope.pilot(), targets, fillvalue=0)]
+        counts = [max(count, FEWEST_SAMPLES) for count in counts]
+        scarce = [level for level in levels if level.samples < FEWEST_GOOD]
+        for level in scarce:
+            if level.rows >= _HOPELESS_TRIES:
+                return Verdict(False, f"Nearly all samples of level {level.level} failed.")
+            counts[level.level] = max(counts[level.level], 2 * level.rows)
+        lacking = scarce or counts != list(targets) or len(levels) < len(counts)
+        return Round(counts, counts) if lacking else None
+
+    def _next(
+        self, surveys: Mapping[Target, Survey], levels: Sequence[LevelSurvey], targets: list[int]
+    ) -> tuple[list[int], Plan | None] | Verdict:
+        outlooks = [Outlook(target, survey) for target, survey in surveys.items()]
+        budget, tolerant = self._scope.budget, outlooks[0].target.has_tolerance
+        spent = sum(level.rows * level.seconds for level in levels)
+        constant = not any(outlook.sampling for outlook in outlooks)
+        if constant and levels[0].rows < _RARE_EVENTS:
+            return self._scope.rounded([max(_RARE_EVENTS, targets[0]), *targets[1:]]), None
+        most = self._most_levels(outlooks)
+        unmet = [o for o in outlooks if not (tolerant and _met(o))]
+        excuses = [self._excuse(outlook, most) if tolerant else "" for outlook in unmet]
+        if all(excuses):
+            misses = (e for o, e in zip(unmet, excuses, strict=True) if o.error > o.tolerance)
+            why = " ".join(dict.fromkeys(misses))
+            return Verdict(not why, why)
+        unmet = [outlook for outlook, excuse in zip(unmet, excuses, strict=True) if not excuse]
+        if budget is not None and spent >= _BUDGET_SPENT * budget:
+            return out_of_budget(surveys)
+        reach = min(most, len(levels) + 1)
+        planner = Planner(levels, self._scope, targets, reach, final=len(levels) >= most)
+        stages = [max(outlook.tolerance, outlook.sampling / _STEP) for outlook in unmet]
+        limit = budget if tolerant or budget is None else min(budget, _STEP**2 * spent)
+        counts = self._plan(planner, unmet, stages, limit).counts
+        if counts == targets == [level.rows for level in levels]:
+            counts = self._nudged(unmet, counts, most)
+            if budget is not None and counts @ planner.seconds[: len(counts)] > budget:
+                return out_of_budget(surveys)
+            if not tolerant and (constant or limit == budget):
+                return Verdict(None)
+        return counts, self.forecast(unmet, levels, targets)
+
+    def _plan(
+        self,
+        planner: Planner,
+        outlooks: Sequence[Outlook],
+        tolerances: Sequence[float],
+        seconds: float | None,
+    ) -> Plan:
+        if outlooks[0].target.has_tolerance:
+            plan = planner.for_tolerances(outlooks, [max(t, 1e-150) for t in tolerances])
+            if seconds is None or plan.seconds <= seconds:
+                return plan
+        assert seconds is not None
+        return planner.for_seconds(outlooks, _BUDGET_AIM * seconds)
+
+    def _most_levels(self, outlooks: Sequence[Outlook]) -> int:
+        stalled = [o.stalled for o in outlooks if o.bias(o.levels) > o.tolerance]
+        if stalled and all(stalled) and not self._scope.insist:
+            return outlooks[0].levels
+        return self._scope.most_levels
+
+    def _excuse(self, outlook: Outlook, most_levels: int) -> str:
+        """Why more work would not bring this target within its tolerance, if that is so."""
+        bias, finest = outlook.bias(outlook.levels), outlook.levels - 1
+        if outlook.levels >= most_levels and outlook.sampling <= FUTILE * bias:
+            if outlook.stalled:
+                return "The corrections do not shrink with the level, so finer ones will not help."
+            return f"Level {finest} is the finest allowed, and more samples do not lessen its bias."
+        unbounded = outlook.target.absolute is None and self._scope.budget is None
+        if unbounded and outlook.size / 3 <= outlook.sampling <= _NEAR_ZERO * outlook.spread:
+            return "The estimate cannot be told from zero: give an absolute tolerance too."
+        return ""
+
+    def _nudged(self, unmet: Sequence[Outlook], counts: list[int], most_levels: int) -> list[int]:
+        """The plan is met and the tolerance is not: the bias is larger or noisier than planned."""
+        noisy = {level for outlook in unmet for level in outlook.unresolved()}
+        if len(counts) < most_levels and not any(outlook.sampling for outlook in unmet):
+            return self._scope.rounded([*counts, FEWEST_SAMPLES])
+        more = [int(n * _NUDGE) if k in noisy or not noisy else n for k, n in enumerate(counts)]
+        return self._scope.rounded(more)
+
+
+def out_of_budget(surveys: Mapping[Target, Survey]) -> Verdict:
+    """The verdict on the samples as they are, however few."""
+    if not all(target.has_tolerance for target in surveys):
+        return Verdict(None)
+    errors = {target: survey.error() for target, survey in surveys.items()}
+    within = [error["total"] <= target.tolerance(error["norm"]) for target, error in errors.items()]
+    return Verdict(True) if within and all(within) else Verdict(False, "The budget is spent.")
+
+
+def _met(outlook: Outlook) -> bool:
+    tolerance = outlook.tolerance
+    return outlook.error <= tolerance and outlook.sampling <= _SAMPLING_ENOUGH * tolerance

@@ -1,0 +1,110 @@
+"""The executor that sends dask.delayed tasks to a distributed client."""
+
+import asyncio
+import itertools
+import uuid
+from collections.abc import Callable, Collection
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask
+import distributed
+
+from mlmcx._errors import MlmcxError, RunError
+from mlmcx._model import Layout
+from mlmcx._sampling import tasks
+from mlmcx._sampling.executors import Executor, WorkerLost
+from mlmcx._sampling.workbench import MODEL, Delivery, Order, Rules, Workbench
+
+if TYPE_CHECKING:
+    from mlmcx._clusters.connect import Pool
+
+_URGENT = 1000
+_FAREWELL_SECONDS = 3
+
+
+class OnCluster(Executor):
+    def __init__(self, pool: "Pool", packed_model: bytes, rules: Rules) -> None:
+        self._pool = pool
+        self._client = pool.client
+        self._rules = rules
+        self._run = uuid.uuid4().hex[:12]
+        self._serial = itertools.count()
+        self._unfinished: set[Future[Any]] = set()
+        self._client.set_metadata(tasks.address(self._run, MODEL), packed_model)
+
+    @property
+    def note(self) -> str | None:  # type: ignore[override]
+        return self._pool.note
+
+    def slots(self) -> int:
+        return self._pool.slots()
+
+    def window(self) -> int:
+        """One order waits behind each that runs, so that no worker waits for the driver."""
+        return 2 * max(self.slots(), 1)
+
+    def demand(self, tasks: int, seconds: float | None, longest: float | None) -> None:
+        self._pool.demand(tasks, seconds, longest)
+
+    def prepare(self, level: int) -> Future[Any]:
+        future = self._submit(f"prepare_{level}", _URGENT, 0, tasks.prepare, level)
+        if level == 0:  # The others have nothing to do yet. A fault will show in the samples.
+            for _ in range(self.slots() - 1):
+                self._submit("warm_up", _URGENT - 1, 0, Workbench.warm_up)
+        return future
+
+    def adopt(self, level: int, prepared: tuple[Layout, bytes]) -> Layout:
+        self._client.set_metadata(tasks.address(self._run, level), prepared[1])
+        return prepared[0]
+
+    def sample(self, order: Order) -> Future[Delivery]:
+        return self._submit(f"level_{order.level}", 0, order.seconds, Workbench.sample, order)
+
+    def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
+        wait(futures, seconds, FIRST_COMPLETED)
+        self._pool.check()
+
+    def close(self) -> None:
+        """Leave a user's cluster as it was. One that does not answer cannot be tidied."""
+        for future in list(self._unfinished):
+            future.cancel()
+        with suppress(Exception):
+            self._client.sync(self._tidy, callback_timeout=_FAREWELL_SECONDS)
+
+    async def _tidy(self) -> None:
+        await self._client.set_metadata(tasks.address(self._run, MODEL)[:-1], {})
+        await self._client.run(tasks.release, self._run, on_error="ignore")
+
+    def _submit(
+        self, name: str, priority: int, seconds: float, work: Callable[..., Any], *args: Any
+    ) -> Future[Any]:
+        """The dashboard groups tasks by ``name``. It would drop a number that followed a hyphen."""
+        key = f"{name}-{self._run}-{next(self._serial)}"
+        call = partial(tasks.perform, self._run, self._rules, seconds, work, *args)
+        task = dask.delayed(call, name=key)(dask_key_name=key)
+        remote = self._client.compute(task, optimize_graph=False, priority=priority, fifo_timeout=0)
+        future = asyncio.run_coroutine_threadsafe(
+            self._fetch(remote), self._client.loop.asyncio_loop
+        )
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
+
+    async def _fetch(self, remote: distributed.Future) -> Any:
+        """Bring a result to the driver as soon as it exists, whatever the driver is doing."""
+        try:
+            result = await self._client.gather(remote, asynchronous=True)
+        except distributed.KilledWorker as error:
+            raise WorkerLost from error
+        except (CancelledError, distributed.comm.CommClosedError) as error:
+            raise RunError(
+                f"The Dask scheduler was lost, or cancelled the run's tasks: {error}"
+            ) from error
+        finally:
+            remote.release()
+        if isinstance(result, MlmcxError):
+            raise result
+        return result

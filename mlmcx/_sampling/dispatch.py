@@ -1,0 +1,140 @@
+"""Keeping the workers supplied: levels to prepare, and a bounded window of orders."""
+
+import math
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+from mlmcx._errors import RunError
+from mlmcx._model import Layout
+from mlmcx._sampling import suspects
+from mlmcx._sampling.backlog import Backlog, most_urgent
+from mlmcx._sampling.executors import Executor, WorkerLost
+from mlmcx._sampling.workbench import Delivery, Order
+
+_BATCH_SECONDS = 1.0
+_SHORTEST_BATCH = 0.05
+_DRIVER_SECONDS = 0.025
+_PATIENCE = 3
+_PREPARE_LOSSES = 2
+
+
+class Dispatcher:
+    """Takes ids from ``backlogs`` and hands back deliveries. Lost work returns to its backlog."""
+
+    def __init__(self, executor: Executor, backlogs: Sequence[Backlog]) -> None:
+        self.executor = executor
+        self.preparing: int | None = None
+        self._backlogs = backlogs
+        self._preparation: Future[Any] | None = None
+        self._prepare_losses = 0
+        self._flying: dict[Future[Delivery], Order] = {}
+        self._isolated = False
+        self._suspects: list[Order] = []
+        self._alone: Order | None = None
+
+    @property
+    def idle(self) -> bool:
+        return not (self._flying or self._suspects)
+
+    def lowest_unfinished(self, level: int) -> float:
+        orders = (*self._flying.values(), *self._suspects)
+        sent = (order.ids[0] for order in orders if order.level == level)
+        return min([self._backlogs[level].lowest, *sent])
+
+    def prepare(self, level: int) -> None:
+        if self._preparation is None:
+            self.preparing, self._preparation = level, self.executor.prepare(level)
+
+    def prepared(self) -> Layout | None:
+        """The layout of a level that has just become ready."""
+        future, level = self._preparation, self.preparing
+        if future is None or level is None or not future.done():
+            return None
+        self.preparing = self._preparation = None
+        try:
+            return self.executor.adopt(level, future.result())
+        except WorkerLost:
+            self._isolated = True
+            self._prepare_losses += 1
+            if self._prepare_losses > _PREPARE_LOSSES:
+                raise RunError(
+                    f"Every worker that prepared level {level} died. "
+                    "Give the workers more memory, or use fewer levels."
+                ) from None
+            return None
+
+    def fill(self, ready: int, checkpoint: Sequence[int], allowance: float) -> None:
+        """Send orders for the first ``ready`` levels, ids below ``checkpoint`` before the rest.
+
+        None is sent once those in flight are expected to take ``allowance`` CPU seconds.
+        """
+        if self._suspects or self._alone is not None:
+            if not self._flying:
+                self._alone = self._suspects.pop(0)
+                self._flying[self.executor.sample(self._alone)] = self._alone
+            return
+        for _ in range(self.executor.window() - len(self._flying)):
+            waiting = [backlog for backlog in self._backlogs[:ready] if backlog.waiting]
+            room = allowance - sum(b.cpu_seconds(b.running) for b in self._backlogs)
+            if not waiting or room <= 0:
+                return
+            due = [backlog for backlog in waiting if backlog.lowest < checkpoint[backlog.level]]
+            order = self._order(most_urgent(due or waiting), room)
+            self._flying[self.executor.sample(order)] = order
+
+    def wait(self, seconds: float) -> None:
+        futures: list[Future[Any]] = [*self._flying, *filter(None, [self._preparation])]
+        self.executor.wait(futures, seconds)
+
+    def deliveries(self) -> Iterator[Delivery]:
+        """What has arrived. An order's error is raised after the other orders' samples."""
+        done = [future for future in self._flying if future.done() and not future.cancelled()]
+        for future in sorted(done, key=lambda future: future.exception() is not None):
+            order = self._flying.pop(future)
+            alone = order is self._alone
+            self._alone = None if alone else self._alone
+            try:
+                delivery: Delivery | None = future.result()
+            except WorkerLost:
+                delivery = self._after_loss(order, alone)
+            if delivery is not None:
+                self._return(order, len(delivery.batch.ids))
+                self._backlogs[order.level].record(delivery)
+                yield delivery
+
+    def _order(self, backlog: Backlog, room: float) -> Order:
+        """Batches grow with the cluster, to spare the driver, and shrink towards the end."""
+        slots = max(self.executor.slots(), 1)
+        usual = max(_BATCH_SECONDS, _DRIVER_SECONDS * slots)
+        left = sum(each.seconds(each.left) or 0.0 for each in self._backlogs)
+        share = left / self.executor.window()
+        ids = backlog.take(backlog.batch_calls(min(usual, room, max(share, _SHORTEST_BATCH))))
+        backlog.running += len(ids)
+        seconds = backlog.seconds(len(ids)) or 0.0
+        return Order(backlog.level, ids, backlog.block, seconds, _PATIENCE * usual, self._isolated)
+
+    def _return(self, order: Order, finished: int) -> None:
+        backlog = self._backlogs[order.level]
+        backlog.running -= len(order.ids)
+        backlog.put(order.ids[finished:])
+
+    def _after_loss(self, order: Order, alone: bool) -> Delivery | None:
+        self._isolated = True
+        if not order.isolated:
+            self._return(order, 0)
+            return None
+        parts = suspects.split(order)
+        if alone and len(parts) == 1:
+            return suspects.convicted(order)
+        self._suspects += parts
+        return None
+
+
+def parallel_tasks(backlogs: Sequence[Backlog]) -> int:
+    """How many workers the unfinished samples could keep busy for a batch's time."""
+    total = 0.0
+    for backlog in backlogs:
+        calls, seconds = backlog.calls(backlog.left), backlog.seconds(backlog.left)
+        total += calls if seconds is None else min(calls, seconds / _BATCH_SECONDS)
+    return math.ceil(total)

@@ -1,0 +1,90 @@
+"""Where a run's work is done. The driver sees the same methods on a cluster and in its process."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from mlmcx._model import Layout, Model
+from mlmcx._sampling.workbench import MODEL, Delivery, Order, Rules, Workbench
+
+
+class WorkerLost(Exception):
+    """Worker after worker died while it held this task, which may or may not be the cause."""
+
+
+class Executor(ABC):
+    note: str | None = None
+    """Why there are no workers yet, if that is known."""
+
+    @abstractmethod
+    def slots(self) -> int:
+        """How many tasks can run at this moment."""
+
+    @abstractmethod
+    def window(self) -> int:
+        """How many orders to keep in flight."""
+
+    @abstractmethod
+    def prepare(self, level: int) -> Future[Any]:
+        """Start on a level, once the one below has been adopted."""
+
+    @abstractmethod
+    def adopt(self, level: int, prepared: Any) -> Layout:
+        """Make the result of ``prepare`` available to all later tasks."""
+
+    @abstractmethod
+    def sample(self, order: Order) -> Future[Delivery]: ...
+
+    @abstractmethod
+    def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
+        """Return when one of them is done, or sooner."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Drop what is unfinished."""
+
+    def demand(self, tasks: int, seconds: float | None, longest: float | None) -> None:  # noqa: B027
+        """Hear how much work is left, to scale by."""
+
+
+class InProcess(Executor):
+    """One task at a time in the calling thread, where a debugger reaches the model."""
+
+    def __init__(self, model: Model, rules: Rules) -> None:
+        self._bench = Workbench(rules)
+        self._bench.objects[MODEL] = model
+        self._waiting: list[tuple[Future[Any], Callable[[], Any]]] = []
+        self._limits = threadpool_limits(1)  # As on a worker, so that sums round the same way.
+
+    def slots(self) -> int:
+        return 1
+
+    def window(self) -> int:
+        return 1
+
+    def prepare(self, level: int) -> Future[Any]:
+        return self._later(partial(self._bench.prepare, level))
+
+    def adopt(self, level: int, prepared: Any) -> Layout:
+        self._bench.objects[level] = prepared
+        return prepared.layout
+
+    def sample(self, order: Order) -> Future[Delivery]:
+        return self._later(partial(self._bench.sample, order))
+
+    def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
+        if self._waiting:
+            future, work = self._waiting.pop(0)
+            future.set_result(work())
+
+    def close(self) -> None:
+        self._bench.close()
+        self._limits.restore_original_limits()
+
+    def _later(self, work: Callable[[], Any]) -> Future[Any]:
+        self._waiting.append((Future(), work))
+        return self._waiting[-1][0]

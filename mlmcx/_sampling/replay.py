@@ -1,0 +1,98 @@
+"""Refusing to mix two functions' samples in one archive.
+
+Code cannot tell: a comment or a renamed variable changes it, and so does a cache that has filled.
+So when the code differs, a few stored samples are computed again, and the results decide.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mlmcx._archive.provenance import study_differences
+from mlmcx._archive.reader import read
+from mlmcx._errors import ArchiveError
+from mlmcx._sampling.evaluate import first_ids
+from mlmcx._sampling.executors import InProcess
+from mlmcx._sampling.function import FunctionModel
+from mlmcx._sampling.workbench import Order, Rules
+from mlmcx._types import Ints
+
+_SAMPLES = 32
+_SEARCHED = 4096
+_LEVEL_SECONDS = 0.5
+_DEAREST_SECONDS = 10.0
+_TOLERANCE = 1e-6
+
+
+def require_same_function(
+    path: Path, model: FunctionModel, record: Mapping[str, Any], rules: Rules
+) -> None:
+    """Raise ArchiveError if the model gives other results than those stored under ``path``."""
+    try:
+        snapshot = read(path)
+    except ArchiveError:  # There is none yet, or the writer will say what is wrong.
+        return
+    same_code = record["code"] is not None and record["code"] == snapshot.record.get("code")
+    if same_code or study_differences(snapshot.record, record):
+        return
+    executor = InProcess(model, rules)
+    try:
+        for level, stored in enumerate(snapshot.levels[: model.max_levels]):
+            executor.adopt(level, model.prepare(level, None))
+            if difference := _difference(executor, level, model.block(level), stored):
+                raise ArchiveError(
+                    f"{path} holds the samples of a different function: {difference}\n"
+                    "Write to another folder, or restore the function. If it is the same one, "
+                    "make it draw all its random numbers from rng."
+                )
+    finally:
+        executor.close()
+
+
+def _difference(executor: InProcess, level: int, block: int | None, stored: xr.Dataset) -> str:
+    try:
+        ids = _chosen(stored, level, block)
+        if not ids.size:
+            return ""
+        names = [name for name in stored.data_vars if "sample" in stored[name].dims]
+        old = stored[names].isel(sample=ids).compute(scheduler="synchronous")
+    except ArchiveError:  # Damaged samples are no evidence, and the run recomputes them.
+        return ""
+    future = executor.sample(Order(level, ids, block, 0.0, np.inf))
+    executor.wait([future], 0)
+    batch = future.result().batch
+    if not batch.fine:
+        sample, reason = min(batch.reasons.items())
+        return f"sample {sample} of level {level} is good there, and now fails with {reason}"
+    if set(batch.fine) != set(stored.attrs["quantities"]):
+        return f"it has the quantities {stored.attrs['quantities']}, not {list(batch.fine)}."
+    coarse = {f"{name}_coarse": values for name, values in (batch.coarse or {}).items()}
+    good = batch.status == 0
+    for name, new in (batch.fine | coarse).items():
+        was = old[name].values
+        if was.shape != new.shape:
+            return f"{name} on level {level} has the shape {was.shape[1:]}, not {new.shape[1:]}."
+        gap = np.abs(new[good] - was[good])
+        if gap.max() > _TOLERANCE * np.abs(was).max():
+            worst = np.unravel_index(gap.argmax(), gap.shape)
+            return (
+                f"{name} of sample {ids[good][worst[0]]} on level {level} is "
+                f"{was[good][worst]:.8g} there, and {new[good][worst]:.8g} now."
+            )
+    return ""
+
+
+def _chosen(stored: xr.Dataset, level: int, block: int | None) -> Ints:
+    """The first good samples, as many as are quick. Only level 0 is checked at any price."""
+    head = stored[["status", "cost"]].isel(sample=slice(_SEARCHED)).compute(scheduler="synchronous")
+    ids = np.flatnonzero(head["status"].values == 0)
+    if not ids.size:
+        return ids
+    seconds = max(float(np.median(head["cost"].values[ids])) * (block or 1), 1e-9)
+    if level and seconds > _DEAREST_SECONDS:
+        return ids[:0]
+    calls = int(np.clip(_LEVEL_SECONDS / seconds, 1, _SAMPLES))
+    return ids[ids < first_ids(ids, block)[:calls][-1] + (block or 1)]

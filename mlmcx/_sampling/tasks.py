@@ -1,0 +1,72 @@
+"""The functions that Dask runs on a worker.
+
+The packed model and levels wait in the scheduler's metadata, and a worker fetches each once.
+As results of tasks they would be lost with their worker, and would tie samples to it.
+"""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import psutil
+from distributed import Worker, get_worker
+from distributed.utils import sync
+
+from mlmcx._clusters.gate import admit
+from mlmcx._errors import MlmcxError, RunError
+from mlmcx._model import Layout
+from mlmcx._sampling.shipping import pack
+from mlmcx._sampling.workbench import Rules, Workbench
+
+_benches: dict[str, Workbench] = {}
+_busy_since: dict[str, float] = {}
+
+
+def address(run: str, key: int) -> list[str]:
+    """Where a run's packed model or level is in the scheduler's metadata."""
+    return ["mlmcx", run, str(key)]
+
+
+def perform(run: str, rules: Rules, seconds: float, work: Callable[..., Any], *args: Any) -> Any:
+    """``work(bench, *args)``. An error of ours is returned, as Dask would log a raised one."""
+    admit(seconds)
+    worker = get_worker()
+    shared = worker.state.nthreads > 1 or worker.address.startswith("inproc:")
+    fresh = Workbench(rules, partial(_fetch, worker, run), shared=shared)
+    bench = _benches.setdefault(run, fresh)
+    if not shared:
+        _busy_since[run] = time.time()
+    try:
+        return work(bench, *args)
+    except MlmcxError as error:
+        return error
+    finally:
+        _busy_since.pop(run, None)
+
+
+def prepare(bench: Workbench, level: int) -> tuple[Layout, bytes]:
+    """The driver gets the layout, and passes the level on without unpacking it."""
+    prepared = bench.prepare(level)
+    return prepared.layout, pack(prepared)
+
+
+def release(run: str) -> None:
+    """Forget a run on a worker that outlives it, and end the programs its last task started."""
+    since = _busy_since.get(run)
+    if (bench := _benches.pop(run, None)) is not None:
+        bench.close()
+    if since is None:
+        return
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if child.create_time() >= since - 1:  # The system gives it to the second.
+                child.kill()
+
+
+def _fetch(worker: Worker, run: str, key: int) -> bytes:
+    data = sync(worker.loop, worker.scheduler.get_metadata, keys=address(run, key), default=b"")
+    if not data:
+        raise RunError("The run has ended.")
+    return bytes(data)
