@@ -23,15 +23,17 @@ for _name in ("sgemm", "dgemm"):
     )
 
 
-class _Vector(types.Type):
+class Vector(types.Type):
+    """Numba's type for LANES numbers."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(name=f"Vector({dtype})")
 
 
-@register_model(_Vector)
+@register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
@@ -40,7 +42,8 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
+def broadcast(builder: Any, value: Any) -> Any:
+    """Emit the code that puts one number in every lane."""
     empty = ir.Constant(ir.VectorType(value.type, LANES), None)
     first = builder.insert_element(empty, value, _INT(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
@@ -65,7 +68,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
         address = builder.bitcast(_address(context, builder, array, *args), pointer)
         return builder.load(address, align=1)
 
-    return _Vector(array.dtype)(array, types.intp), generate
+    return Vector(array.dtype)(array, types.intp), generate
 
 
 @intrinsic
@@ -76,7 +79,7 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
         address = _address(context, builder, array, *args[:2])
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
 
-    return types.void(array, types.intp, _Vector(array.dtype)), generate
+    return types.void(array, types.intp, Vector(array.dtype)), generate
 
 
 @intrinsic
@@ -84,9 +87,9 @@ def full(_: Any, array: Any, value: Any) -> Any:
     """A vector of equal numbers, in the precision of ``array``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _broadcast(builder, args[1])
+        return broadcast(builder, args[1])
 
-    return _Vector(array.dtype)(array, array.dtype), generate
+    return Vector(array.dtype)(array, array.dtype), generate
 
 
 @intrinsic
@@ -94,7 +97,7 @@ def axpy(_: Any, a: Any, x: Any, y: Any) -> Any:
     """``a * x + y`` for a number a."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(_broadcast(builder, args[0]), args[1], flags=["contract"])
+        product = builder.fmul(broadcast(builder, args[0]), args[1], flags=["contract"])
         return builder.fadd(product, args[2], flags=["contract"])
 
     return x(x.dtype, x, x), generate
@@ -106,8 +109,8 @@ def splice(_: Any, start: Any, stop: Any, inside: Any, outside: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lane = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
-        above = builder.icmp_signed(">=", lane, _broadcast(builder, args[0]))
-        below = builder.icmp_signed("<", lane, _broadcast(builder, args[1]))
+        above = builder.icmp_signed(">=", lane, broadcast(builder, args[0]))
+        below = builder.icmp_signed("<", lane, broadcast(builder, args[1]))
         return builder.select(builder.and_(above, below), args[2], args[3])
 
     return inside(types.int32, types.int32, inside, inside), generate

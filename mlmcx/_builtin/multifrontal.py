@@ -34,7 +34,7 @@ from mlmcx._builtin.lanes import (
     store,
     swap_mode,
 )
-from mlmcx._jit import bare_kernel
+from mlmcx._jit import bare_kernel, inline
 from mlmcx._types import Floats, Ints
 
 # A large front is updated once for this many pivots, so that BLAS is not bound by memory.
@@ -52,101 +52,104 @@ def factor(
     lu: np.ndarray,
 ) -> int:
     """Fill ``lu``, in its own precision. Return the number of negative pivots."""
-    zero, mode = full(work, 0.0), swap_mode(FLUSH)
-    negative = 0
+    mode, negative = swap_mode(FLUSH), 0
     for f in range(len(fronts) - 1):
         front, following = fronts[f], fronts[f + 1]
         pivots, size, stride, place = front[PIVOTS], front[SIZE], front[STRIDE], front[PLACE]
-        if f == 0 or fronts[f - 1, PARENT] != f:
-            for i in range(size * stride // LANES):
-                store(work, place + i * LANES, zero)
+        if f == 0 or fronts[f - 1, PARENT] != f:  # It has no children.
+            _clear(work, place, size * stride)
         for a in range(m):
             for b in range(m):
                 for e in range(front[ENTRIES], following[ENTRIES]):
                     to = np.uint64(place + item(entries, 2 * e + 1) + b * stride + a)
                     work[to] += item(coefficients, item(entries, 2 * e) + a * m + b)
-
         at = front[FACTORS]
         for start in range(0, pivots, LANES):
-            stop = min(start + LANES, pivots)
-            width, panel, inverse = stop - start, place + start * stride, at
-            for c in range(width):
-                store(lu, at, splice(0, width, load(work, panel + c * stride + start), zero))
-                at += LANES
-            for p in range(width):  # Gauss-Jordan, in place.
-                pivot = item(lu, inverse + p * LANES + p)
-                negative += pivot < 0
-                scaled = splice(p, p + 1, full(lu, 1.0), load(lu, inverse + p * LANES))
-                scaled = axpy(1 / pivot, scaled, zero)
-                opposite = axpy(-1.0, scaled, zero)
-                for c in range(width):
-                    to = inverse + c * LANES
-                    cleared = splice(p, p + 1, zero, load(lu, to))
-                    store(lu, to, axpy(item(lu, to + p), opposite, cleared))
-                store(lu, inverse + p * LANES, scaled)
-            for row in range(stop, size, LANES):
-                for c in range(width):
-                    store(lu, at, splice(0, size - row, load(work, panel + c * stride + row), zero))
-                    at += LANES
-            for c in range(stop, size):
-                to, x = place + c * stride + start, zero
-                for p in range(width):
-                    x = axpy(-item(work, to + p), load(lu, inverse + p * LANES), x)
-                store(lu, at, x)
-                store(work, to, splice(0, width, x, load(work, to)))
-                at += LANES
-
-            first = start - start % _BLOCK
-            last = min(first + _BLOCK, pivots)
-            near, far = place + stop * stride, place + last * stride
-            if stop < last:
-                gemm(
-                    work,
-                    stride,
-                    size - stop,
-                    last - stop,
-                    width,
-                    panel + stop,
-                    near + start,
-                    near + stop,
-                )
-                gemm(
-                    work,
-                    stride,
-                    last - stop,
-                    size - last,
-                    width,
-                    panel + stop,
-                    far + start,
-                    far + stop,
-                )
-            else:
-                left = place + first * stride + last
-                gemm(
-                    work,
-                    stride,
-                    size - last,
-                    size - last,
-                    last - first,
-                    left,
-                    far + first,
-                    far + last,
-                )
-
+            width, corner = min(LANES, pivots - start), place + start * (stride + 1)
+            negative += _invert(work, corner, stride, width, lu, at)
+            at = _store_panel(work, corner, stride, width, size - start, lu, at)
+            _update(work, place, stride, size, pivots, start)
         parent = fronts[front[PARENT]]
-        target, step = parent[PLACE], parent[STRIDE]
-        for i in range(front[FIRST] * parent[SIZE] * step // LANES):
-            store(work, target + i * LANES, zero)
-        for columns in range(3 * front[RUNS], 3 * following[RUNS], 3):
-            for rows in range(3 * front[RUNS], 3 * following[RUNS], 3):
-                source = place + item(runs, columns) * stride + item(runs, rows)
-                to = target + item(runs, columns + 1) * step + item(runs, rows + 1)
-                length = item(runs, rows + 2)
-                for c in range(item(runs, columns + 2)):
-                    update = splice(0, length, load(work, source + c * stride), zero)
-                    store(work, to + c * step, axpy(1.0, update, load(work, to + c * step)))
+        _clear(work, parent[PLACE], front[FIRST] * parent[SIZE] * parent[STRIDE])
+        own = runs[front[RUNS] : following[RUNS]]
+        _extend(work, own, place, stride, parent[PLACE], parent[STRIDE])
     swap_mode(mode)
     return negative
+
+
+@inline
+def _clear(work: np.ndarray, place: int, count: int) -> None:
+    for i in range(count // LANES):
+        store(work, place + i * LANES, full(work, 0.0))
+
+
+@inline
+def _invert(work: np.ndarray, corner: int, stride: int, width: int, lu: np.ndarray, at: int) -> int:
+    """Store inverse(A), by Gauss-Jordan elimination. Return the number of negative pivots."""
+    zero, negative = full(lu, 0.0), 0
+    for c in range(width):
+        store(lu, at + c * LANES, splice(0, width, load(work, corner + c * stride), zero))
+    for p in range(width):
+        pivot = item(lu, at + p * LANES + p)
+        negative += pivot < 0
+        scaled = axpy(1 / pivot, splice(p, p + 1, full(lu, 1.0), load(lu, at + p * LANES)), zero)
+        opposite = axpy(-1.0, scaled, zero)
+        for c in range(width):
+            to = at + c * LANES
+            store(lu, to, axpy(item(lu, to + p), opposite, splice(p, p + 1, zero, load(lu, to))))
+        store(lu, at + p * LANES, scaled)
+    return negative
+
+
+@inline
+def _store_panel(
+    work: np.ndarray, corner: int, stride: int, width: int, size: int, lu: np.ndarray, inverse: int
+) -> int:
+    """Store C and X after the inverse, and put X in the place of B. Return where they end."""
+    zero, at = full(lu, 0.0), inverse + width * LANES
+    for row in range(width, size, LANES):
+        for c in range(width):
+            store(lu, at, splice(0, size - row, load(work, corner + c * stride + row), zero))
+            at += LANES
+    for c in range(width, size):
+        to, x = corner + c * stride, zero
+        for p in range(width):
+            x = axpy(-item(work, to + p), load(lu, inverse + p * LANES), x)
+        store(lu, at, x)
+        store(work, to, splice(0, width, x, load(work, to)))
+        at += LANES
+    return at
+
+
+@inline
+def _update(work: np.ndarray, place: int, stride: int, size: int, pivots: int, start: int) -> None:
+    """``D += C X``: in the rows and columns of the block at once, elsewhere when the block ends."""
+    first = start - start % _BLOCK
+    stop, last = start + LANES, min(first + _BLOCK, pivots)
+    near, far = place + stop * stride, place + last * stride
+    if stop < last:
+        c = place + start * stride + stop
+        gemm(work, stride, size - stop, last - stop, LANES, c, near + start, near + stop)
+        gemm(work, stride, last - stop, size - last, LANES, c, far + start, far + stop)
+    else:
+        c = place + first * stride + last
+        gemm(work, stride, size - last, size - last, last - first, c, far + first, far + last)
+
+
+@inline
+def _extend(
+    work: np.ndarray, runs: np.ndarray, place: int, stride: int, target: int, step: int
+) -> None:
+    """Add what is left of a front to its parent, which starts at ``target``."""
+    zero = full(work, 0.0)
+    for columns in range(0, runs.size, 3):
+        for rows in range(0, runs.size, 3):
+            source = place + item(runs, columns) * stride + item(runs, rows)
+            to = target + item(runs, columns + 1) * step + item(runs, rows + 1)
+            length = item(runs, rows + 2)
+            for c in range(item(runs, columns + 2)):
+                update = splice(0, length, load(work, source + c * stride), zero)
+                store(work, to + c * step, axpy(1.0, update, load(work, to + c * step)))
 
 
 @bare_kernel

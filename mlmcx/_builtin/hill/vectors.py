@@ -10,9 +10,9 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from mlmcx._builtin.lanes import _broadcast, _Vector
+from mlmcx._builtin.lanes import Vector, broadcast
 
-_DOUBLES = _Vector(types.float64)
+_DOUBLES = Vector(types.float64)
 _PAIRS = (_DOUBLES, _DOUBLES), (types.float64, _DOUBLES), (_DOUBLES, types.float64)
 
 
@@ -24,7 +24,7 @@ def _define(function: Any, instruction: str) -> None:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         operands = zip(signature.args, args, strict=True)
-        a, b = (x if kind == _DOUBLES else _broadcast(builder, x) for kind, x in operands)
+        a, b = (x if kind == _DOUBLES else broadcast(builder, x) for kind, x in operands)
         return getattr(builder, instruction)(a, b, flags=["contract"])
 
     for pair in _PAIRS:
