@@ -1,7 +1,6 @@
 """The names that the format uses, and the rules for a model's own."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 
 from mlmcx._errors import StudyError
@@ -53,10 +52,11 @@ def check_layout(layout: Layout, taken: Iterable[str] = ()) -> None:
                 f"The archive uses the name {name!r} itself. Rename that quantity, for instance "
                 f"to '{name}_value'."
             )
-    folders = Counter(name.casefold() for name in [*own, *derived, "cost", "status", "reason"])
-    for name in own:
-        if folders[name.casefold()] > 1:
+    folders: dict[str, str] = {}
+    for name in ["cost", "status", "reason", *derived, *own]:
+        if name.casefold() in folders:
             raise StudyError(
-                f"The name {name!r} differs from another in the archive only by case, or not at "
-                "all, and some file systems would mix them. Rename that quantity."
+                f"The archive cannot hold both {folders[name.casefold()]!r} and {name!r}: each is "
+                "a folder, and some file systems ignore case. Rename one."
             )
+        folders[name.casefold()] = name

@@ -175,13 +175,16 @@ class Writer:
             self._manifest.attrs["run"] = info
             self._unpublished = True
 
-    def checkpoint(self) -> bool:
-        """Commit or spool if one is due, and say if it committed. Call it often: it is cheap."""
+    def checkpoint(self, *, urgent: bool = False) -> bool:
+        """Commit or spool if one is due, and say if it committed. Call it often: it is cheap.
+
+        With ``urgent``, all that was added is durable on return.
+        """
         changed = self._unseen or self._unpublished
         if self._spool.held_bytes >= BUFFER_BYTES or (changed and self._commits.due):
             self.commit()
             return True
-        if self._spool.held_bytes and self._flushes.due:
+        if self._spool.held_bytes and (urgent or self._flushes.due):
             with self._folder.explaining():
                 self._flushes.run(self._spool.flush)
         return False
@@ -261,9 +264,8 @@ class Writer:
             fresh = Manifest(root_attrs(self._record, {}), foreign=manifest.foreign)
             self._folder.write(METADATA, dumps(fresh.to_json()))
             self._folder.sync()
-            for group in manifest.levels:
-                for array in group.arrays.values():
-                    shutil.rmtree(self.path / array.path, ignore_errors=True)
+            for level in range(len(manifest.levels)):
+                shutil.rmtree(self.path / level_name(level), ignore_errors=True)
             return fresh
         if lines := study_differences(manifest.attrs["study"], self._record):
             raise ArchiveError(
