@@ -61,7 +61,6 @@ class Coupled(Problem):
         scale[..., 0] = stream_scale(g)
         self.scale = scale.ravel()
         self._stencil = Stencil(g.shape, box(2), unknowns=3, periodic=True)
-        self.single = True
 
     def guess(self) -> Floats:
         """An attached flow, turbulent enough that the model does not let it fall laminar."""
@@ -89,7 +88,7 @@ class Coupled(Problem):
     def linearise(self, x: Floats, shift: float) -> Factors:
         unknowns = (Dual.unknown(field, index) for index, field in enumerate(self._fields(x)))
         coefficients = jacobian(self._equations(*unknowns, shift), self._stencil.offsets)
-        return self._stencil.factor(coefficients, single=self.single)
+        return self._stencil.factor(coefficients, single=True)
 
     def limit(self, x: Floats, dx: Floats) -> float:
         return 1 / max(1.0, float(np.abs(dx.reshape(-1, 3)[:, 1:]).max()))

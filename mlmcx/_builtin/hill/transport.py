@@ -19,7 +19,7 @@ class Transport:
         self.geometry = g = geometry
         gaps = np.diff(g.s, prepend=0, append=1)
         self._below, self._above = gaps[:-1], gaps[1:]
-        self._share = self._below / (self._below + self._above)
+        self._share = self._below / (self._below + self._above) * g.inner + g.lowest
         self._upper_share = g.ds / 2 / self._above
         # Like the velocity normal to a wall, the width of the switch falls off towards it.
         self._leak = 4 * g.knots[1:] * (1 - g.knots[1:]) + g.highest
@@ -28,24 +28,31 @@ class Transport:
         self._north_skew = g.slope * (g.knots[1:] - 1)
 
     def gradient(self, field: Field) -> tuple[Field, Field]:
-        """One-sided in the wall cells."""
         g = self.geometry
-        across = self._across(field, self._share * g.inner + g.lowest)
+        across = self._across(field)
         return self._along(field) + g.s_x * across, g.s_y * across
 
-    def diffusion(self, field: Field, diffusivity: Field, at_walls: float) -> Field:
-        """div(diffusivity grad field), for a field that is zero at the walls."""
-        g = self.geometry
-        across = self._across(field, self._share)
-        east = self._east_depth / g.dx * (shift(field, 1, 0) - field)
-        east = east + self._east_skew / 2 * (across + shift(across, 1, 0))
+    def diffusion(self, logarithm: Field, diffusivity: Field, at_walls: float) -> Field:
+        """div(diffusivity grad field) / field, for a field that is zero at the walls.
+
+        The part of a flux that is due to the mesh's skew is the logarithm's gradient times the
+        harmonic mean of the two cells. So it cannot drain a cell that is nearly empty.
+        """
+        g, field = self.geometry, np.exp(logarithm)
+        beside, above = shift(field, 1, 0), shift(field, 0, 1)
+        across = self._across(logarithm)
+        skew = (
+            self._east_skew * (across + shift(across, 1, 0)) * (field * beside / (field + beside))
+        )
+        east = self._east_depth / g.dx * (beside - field) + skew
         east = east * (diffusivity + shift(diffusivity, 1, 0)) / 2
-        north = (1 + self._north_skew**2) * g.s_y / self._above * (shift(field, 0, 1) - field)
-        north = north + self._north_skew * self._at_north(self._along(field))
+        skew = self._at_north(self._along(logarithm)) * (field * above / (field + above))
+        north = (1 + self._north_skew**2) * g.s_y / self._above * (above - field)
+        north = north + 2 * self._north_skew * skew
         north = north * (self._at_north(diffusivity) + at_walls * g.highest)
         wall = at_walls * g.lowest * (1 + g.slope**2) * g.s_y / self._below * field
         net = (east - shift(east, -1, 0)) / g.dx + (north - shift(north, 0, -1) - wall) / g.ds
-        return net * g.s_y
+        return net * (g.s_y / field)
 
     def fluxes(self, psi: Field) -> tuple[Field, Field]:
         """The flow through the faces, which sums to zero around each cell."""
@@ -62,10 +69,10 @@ class Transport:
     def _along(self, field: Field) -> Field:
         return (shift(field, 1, 0) - shift(field, -1, 0)) / (2 * self.geometry.dx)
 
-    def _across(self, field: Field, share: Floats) -> Field:
-        """d/ds, with this share from the step to the cell above."""
+    def _across(self, field: Field) -> Field:
+        """d/ds, one-sided in the wall cells."""
         up, down = shift(field, 0, 1) - field, field - shift(field, 0, -1)
-        return share / self._above * up + (1 - share) / self._below * down
+        return self._share / self._above * up + (1 - self._share) / self._below * down
 
     def _at_north(self, field: Field) -> Field:
         return (1 - self._upper_share) * field + self._upper_share * shift(field, 0, 1)

@@ -14,6 +14,8 @@ from mlmcx._builtin.hill.transport import Transport
 from mlmcx._types import Floats
 
 _C_MU = 0.09
+# A source too weak to matter, so that the logarithms have a steady state where turbulence dies.
+_AMBIENT = 1e-14
 
 
 class Turbulence(ABC):
@@ -57,20 +59,27 @@ class LaunderSharma(Turbulence):
         return _C_MU * k**2 / nu_t
 
     def viscosity(self, log_k: Field, log_scale: Field) -> Field:
+        """In a wall cell it stays below nu, as that cell stands for the viscous sublayer.
+
+        The bound fades with the mesh. Without it a coarse mesh has a second steady state, with no
+        sublayer and several times the wall shear.
+        """
         reynolds = self._reynolds(log_k, log_scale)
-        return _C_MU * self.nu * reynolds * np.exp(-3.4 / (1 + reynolds / 50) ** 2)
+        ratio = _C_MU * reynolds * np.exp(-3.4 / (1 + reynolds / 50) ** 2)
+        return self.nu * ratio / (1 + (1 - self.transport.geometry.inner) * ratio)
 
     def residuals(
         self, log_k: Field, log_scale: Field, fluxes: tuple[Field, Field], flow: tuple[Field, ...]
     ) -> tuple[Field, Field]:
         t, nu, nu_t = self.transport, self.nu, self.viscosity(log_k, log_scale)
-        k, root, eps = np.exp(log_k), np.exp(log_k / 2), np.exp(log_scale)
+        k, eps = np.exp(log_k), np.exp(log_scale)
         production = nu_t * _strain_squared(flow)
-        k_gain = (t.diffusion(k, nu_t, 0.0) + production - eps) / k
-        k_gain = k_gain + 2 * t.diffusion(root, np.full(t.geometry.shape, nu), nu) / root
+        k_gain = (production - eps + _AMBIENT) / k + t.diffusion(log_k, nu_t, 0.0)
+        k_gain = k_gain + 2 * t.diffusion(log_k / 2, np.full(t.geometry.shape, nu), nu)
         f_2 = 1 - 0.3 * np.exp(-(self._reynolds(log_k, log_scale) ** 2))
-        eps_gain = t.diffusion(eps, nu + nu_t / 1.3, nu) + 2 * nu * nu_t * self._curvature(flow)
-        eps_gain = eps_gain / eps + (1.44 * production - 1.92 * f_2 * eps) / k
+        eps_gain = (1.44 * production - 1.92 * f_2 * eps) / k
+        eps_gain = eps_gain + (2 * nu * nu_t * self._curvature(flow) + _AMBIENT) / eps
+        eps_gain = eps_gain + t.diffusion(log_scale, nu + nu_t / 1.3, nu)
         return t.convection(log_k, fluxes) - k_gain, t.convection(log_scale, fluxes) - eps_gain
 
     def _reynolds(self, log_k: Field, log_eps: Field) -> Field:
@@ -104,13 +113,15 @@ class KOmega(Turbulence):
         inner, at_wall = t.geometry.inner, 1 - t.geometry.inner
         k_gain, omega_gain = k_omega.sources(k, omega, inner * _strain_squared(flow))
         shear = nu * np.sqrt(flow[0] ** 2 + flow[1] ** 2 + 1e-12) / y
-        k_gain = k_gain + at_wall * k_omega.wall_production(k, y, shear)
-        k_gain = k_gain + t.diffusion(k, nu + k_omega.ALPHA_K * nu_t, nu)
-        omega_gain = omega_gain + t.diffusion(omega, nu + k_omega.ALPHA_OMEGA * nu_t, nu)
+        k_gain = k_gain + at_wall * k_omega.wall_production(k, y, shear) + _AMBIENT
+        k_gain = k_gain / k + t.diffusion(log_k, nu + k_omega.ALPHA_K * nu_t, nu)
+        omega_gain = omega_gain / omega + t.diffusion(
+            log_scale, nu + k_omega.ALPHA_OMEGA * nu_t, nu
+        )
         # In a wall cell omega relaxes to its law, at the rate of diffusion across the cell.
         held = (log_scale - np.log(k_omega.wall_omega(k, y, nu))) * (at_wall * nu / y**2)
-        omega_residual = inner * (t.convection(log_scale, fluxes) - omega_gain / omega) + held
-        return t.convection(log_k, fluxes) - k_gain / k, omega_residual
+        omega_residual = inner * (t.convection(log_scale, fluxes) - omega_gain) + held
+        return t.convection(log_k, fluxes) - k_gain, omega_residual
 
 
 def _strain_squared(flow: tuple[Field, ...]) -> Field:
