@@ -89,8 +89,10 @@ def pseudo_time(
     below 1 for a stable linear problem, and it falls to 0 as the steps become Newton's.
     """
     weights = _weights(problem, x)
-    r, size, calm = problem.residual(x), inf, 0
+    r, size, calm, shortest = problem.residual(x), inf, 0, 1e-9 * dt
     for _ in range(steps):
+        if dt < shortest:
+            raise NotConverged("Pseudo-time found no step short enough to take.")
         factors = problem.linearise(x, 1 / dt)
         dx = factors.solve(r)
         size, ratio, fraction = largest(dx, weights), inf, 0.0

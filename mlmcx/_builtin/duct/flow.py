@@ -40,15 +40,16 @@ class DuctFlow:
         grid, n = self.grid, self.grid.n
         # Copies, so that the kernels see one type of array however the caller keeps them.
         nu_t = np.array(nu_t, float, order="C").reshape(n, n)
-        tau = (
-            np.zeros((n, n, 6)) if tau is None else np.array(tau, float, order="C").reshape(n, n, 6)
-        )
-        problem = SecondaryFlow(grid, self.nu, nu_t, tau)
-        try:
-            psi = newton(problem, self._guess(problem, nu_t, coarser), tolerance=_TOLERANCE)
-        except NotConverged:
-            psi = self._persist(problem, nu_t, tau, coarser)
-        faces = problem.face_velocities(psi)
+        if tau is None:  # Nothing drives a secondary flow.
+            tau, psi, faces = np.zeros((n, n, 6)), self.rest, np.zeros((2, n + 1, n + 1))
+        else:
+            tau = np.array(tau, float, order="C").reshape(n, n, 6)
+            problem = SecondaryFlow(grid, self.nu, nu_t, tau)
+            try:
+                psi = newton(problem, self._guess(problem, nu_t, coarser), tolerance=_TOLERANCE)
+            except NotConverged:
+                psi = self._persist(problem, nu_t, tau, coarser)
+            faces = problem.face_velocities(psi)
         u, force = axial_flow(grid, self.nu, nu_t, tau, faces, self.balance)
         if not isfinite(force):
             raise NotConverged("The velocity along the duct is not finite.")
