@@ -100,5 +100,8 @@ class FlowSolver(ABC):
             "For this flow, give the field as closure.table."
         )
 
+    def warm_up(self) -> None:  # noqa: B027
+        """Import and compile what needs no baseline."""
+
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run: no program, too little memory."""

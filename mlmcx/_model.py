@@ -60,5 +60,8 @@ class Model(ABC):
     def prepare(self, level: int, coarser: Level | None) -> Level:
         """Do the work that a level needs once, such as its baseline. Runs on a worker."""
 
+    def warm_up(self) -> None:  # noqa: B027
+        """Import and compile what needs no level. Idle workers do this during ``prepare``."""
+
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run. Runs in the driver before any work."""

@@ -7,6 +7,7 @@ import click
 
 from mlmcx._api.study_file import catalog
 from mlmcx._errors import StudyError, suggest
+from mlmcx._resources import shipped
 
 
 @click.command("init")
@@ -14,16 +15,20 @@ from mlmcx._errors import StudyError, suggest
 @click.option(
     "--out",
     type=click.Path(dir_okay=False, path_type=Path),
-    default="study.toml",
-    show_default=True,
-    help="The study file to write.",
+    help="The file to write. A study goes to study.toml by default.",
 )
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
-def command(source: str, out: Path, force: bool) -> None:
-    """Write a commented study file: a copy from the catalog, or one for your OpenFOAM case."""
+def command(source: str, out: Path | None, force: bool) -> None:
+    """Write a commented file to edit.
+
+    NAME is a study from the catalog, a cluster profile (local, slurm, pbs) or a batch script for
+    the driver (driver.slurm, driver.pbs). CASE_DIR is an OpenFOAM case to write a study for.
+    """
+    runners = {path.name.removesuffix(".toml"): path for path in shipped("runners").iterdir()}
+    known = catalog() | dict(sorted(runners.items()))
+    out = out or Path(runners[source].name if source in runners else "study.toml")
     if out.exists() and not force:
         raise StudyError(f"{out} exists. Choose another --out, or pass --force to replace it.")
-    known = catalog()
     if source in known and not Path(source, "system").is_dir():
         text = known[source].read_text(encoding="utf-8")
     elif Path(source).is_dir():
@@ -37,4 +42,5 @@ def command(source: str, out: Path, force: bool) -> None:
         )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
-    click.echo(f"Wrote {out}. Run it with: mlmcx run {shlex.quote(str(out))}")
+    hint = "" if source in runners else f" Run it with: mlmcx run {shlex.quote(str(out))}"
+    click.echo(f"Wrote {out}.{hint}")

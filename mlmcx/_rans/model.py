@@ -44,6 +44,9 @@ class RansModel(Model):
         self.solver.check(max(levels, self._baseline_level + 1))
         require_room(self._field, levels - 1, self._closure.fields)
 
+    def warm_up(self) -> None:
+        self.solver.warm_up()
+
     def prepare(self, level: int, coarser: Level | None) -> RansLevel:
         below = coarser.stages if isinstance(coarser, RansLevel) else []
         flow = self.solver.prepare(level, below[-1].flow if below else None)

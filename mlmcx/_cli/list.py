@@ -1,0 +1,56 @@
+"""``mlmcx list``."""
+
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING
+
+import click
+from rich.filesize import decimal
+
+from mlmcx._api.study_file import catalog
+from mlmcx._errors import MlmcxError
+from mlmcx._presentation.words import number, printable
+from mlmcx._settings import read_toml
+
+if TYPE_CHECKING:
+    from mlmcx._archive.listing import Entry
+
+
+@click.command("list")
+@click.argument("folder", metavar="[DIR]", required=False)
+def command(folder: str | None) -> None:
+    """List the catalog's studies or, given DIR, the archives in that folder."""
+    if folder is None:
+        _print([[name, read_toml(path)["description"]] for name, path in catalog().items()])
+        return
+    from mlmcx._archive.listing import list_archives
+
+    rows = [_row(entry) for entry in list_archives(folder)]
+    if rows:
+        _print([["archive", "study", "samples", "size", "error"], *rows])
+    else:
+        click.echo(f"There are no archives in {folder}.")
+
+
+def _row(entry: "Entry") -> list[str]:
+    from mlmcx._api.archive import Archive
+    from mlmcx._presentation.subject import main_quantity
+
+    name = PurePosixPath(entry.path.partition("::")[0]).name
+    if entry.snapshot is None:
+        return [name, "", "", "", str(entry.problem)]
+    archive, error = Archive(entry.path), ""
+    counts = ",".join(str(level.sizes["sample"]) for level in entry.snapshot.stored)
+    try:
+        if archive.quantities:
+            quantity = main_quantity(archive)
+            error = f"{number(float(archive.error(quantity)['total']), 2)} in {quantity}"
+    except MlmcxError as problem:
+        error = str(problem)
+    return [name, archive.study["name"], counts, decimal(entry.size), error]
+
+
+def _print(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        click.echo(printable("  ".join(cells)).rstrip())

@@ -1,0 +1,30 @@
+"""``mlmcx status``."""
+
+import json
+
+import click
+
+from mlmcx._api.archive import Archive
+from mlmcx._errors import ArchiveError
+from mlmcx._presentation.digest import summary_data
+from mlmcx._presentation.summary import print_summary
+
+
+@click.command("status")
+@click.argument("path", metavar="DIR")
+@click.option("--quantity", metavar="Q", help="The quantity whose levels and error to show.")
+@click.option("--json", "as_json", is_flag=True, help="Print the same as JSON.")
+@click.option("--verify", is_flag=True, help="First check every stored chunk's checksum.")
+def command(path: str, quantity: str | None, as_json: bool, verify: bool) -> None:
+    """Summarize the archive DIR, a folder or an fsspec URL, also while it is being written."""
+    archive = Archive(path)
+    if verify:
+        if damage := archive._snapshot.damage():
+            raise ArchiveError(
+                "\n".join([*damage, "Run the study again to recompute the samples."])
+            )
+        click.echo("Every chunk is intact.", err=True)
+    if as_json:
+        click.echo(json.dumps(summary_data(archive, quantity), indent=2, allow_nan=False))
+    else:
+        print_summary(archive, quantity)
