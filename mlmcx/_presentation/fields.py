@@ -1,0 +1,160 @@
+"""The mean and standard deviation of any quantity, and streamlines of the mean flow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from mlmcx._errors import StudyError
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._meshes.transfer import interpolation
+from mlmcx._presentation import canvas, geometry
+from mlmcx._presentation.canvas import Block, Figure, compose, dress
+from mlmcx._presentation.lines import LINE_SIZE, vector_band, wall_block
+from mlmcx._presentation.paint import Sheet, spread_scale
+from mlmcx._presentation.reference import Reference, gather
+from mlmcx._presentation.subject import (
+    Estimate,
+    estimate,
+    estimates,
+    is_scalar,
+    main_quantity,
+    study_name,
+)
+from mlmcx._presentation.words import counted, number
+from mlmcx._types import Floats
+
+if TYPE_CHECKING:
+    from mlmcx._api.archive import Archive
+
+_MOST_QUANTITIES = 4
+_VELOCITY = {"x": "u", "y": "v", "z": "w"}
+
+
+def overview_names(archive: Archive, quantity: str | None) -> list[str]:
+    """The main quantity, then arrays, then scalars; in the archive's order."""
+    main = main_quantity(archive, quantity)
+    ranked = sorted(archive.quantities, key=lambda q: (q != main, is_scalar(archive, q)))
+    return [name for name in archive.quantities if name in ranked[:_MOST_QUANTITIES]]
+
+
+def overview(archive: Archive, quantity: str | None = None) -> Figure:
+    """The mean and standard deviation of up to four quantities, ``quantity`` among them."""
+    names = overview_names(archive, quantity)
+    title = f"{study_name(archive)}: mean and standard deviation"
+    return compose(title, *moment_blocks(estimates(archive, names), partial(_density, archive)))
+
+
+def field(
+    archive: Archive, quantity: str | None = None, *, at: Mapping[str, float] | None = None
+) -> Figure:
+    """The mean and standard deviation of a quantity, drawn as suits its shape.
+
+    A 2-D field is coloured on its mesh, and a 3-D field on the plane ``at``, such as
+    ``{"z": 0.5}``. An array, a 1-D field or a wall quantity gets bands, and a scalar its density.
+    """
+    shown = estimate(archive, quantity)
+    if at and not shown.fills_space:
+        raise StudyError(f"`at` slices 3-D fields, and {shown.name} is not one.")
+    title = f"{study_name(archive)}: {shown.long_name}"
+    return compose(title, *moment_blocks([shown], partial(_density, archive), at))
+
+
+def moment_blocks(
+    shown: Sequence[Estimate],
+    draw_scalar: Callable[[Estimate, Axes], None],
+    at: Mapping[str, float] | None = None,
+) -> list[Block]:
+    """Panels for estimates of any shape."""
+    planar = [one for one in shown if one.fills_space]
+    walls = [wall_block(one) for one in shown if one.on_wall]
+    others = [
+        partial(vector_band if one.mean.ndim else draw_scalar, one)
+        for one in shown
+        if not (one.fills_space or one.on_wall)
+    ]
+    return [*([_sheets(planar, at)] if planar else []), *walls, Block(LINE_SIZE, others)]
+
+
+def _sheets(shown: Sequence[Estimate], at: Mapping[str, float] | None) -> Block:
+    means, spreads = [], []
+    for one in shown:
+        assert one.mesh is not None
+        sheet = Sheet(one.mesh, at)
+        paint = partial(sheet.paint, units=one.units)
+        negative = int((one.variance < 0).sum())
+        note = f" (variance < 0 in {counted(negative, 'cell')})" if negative else ""
+        means.append(partial(paint, values=one.mean, title=f"mean of {one.name}"))
+        title = f"std of {one.name}{note}"
+        spreads.append(partial(paint, values=one.std, title=title, **spread_scale(one.std)))
+    return sheet.pairs(list(zip(means, spreads, strict=True)))
+
+
+def _density(archive: Archive, scalar: Estimate, ax: Axes) -> None:
+    mean, std = float(scalar.mean), float(scalar.std)
+    if std > 1e-12 * abs(mean):
+        values = np.linspace(mean - 4 * std, mean + 4 * std, 121)
+        density = archive.density(scalar.name, values).values
+        for width, colour in canvas.BANDS:
+            within = np.abs(values - mean) <= width * std * (1 + 1e-9)
+            label = f"\u00b1{width} std"
+            ax.fill_between(values, density, where=within, color=colour, lw=0, label=label)
+        ax.plot(values, density, color=canvas.INK, linewidth=1)
+    ax.axvline(mean, color=canvas.BLUE, linewidth=1.5, label="mean")
+    if scalar.baseline is not None:
+        ax.axvline(float(scalar.baseline), **canvas.BASELINE)
+    title = f"{scalar.name}: mean {number(mean, 5)}, std {number(std)}"
+    dress(ax, scalar.label, "probability density", title)
+
+
+def streamlines(
+    archive: Archive, *, at: Mapping[str, float] | None = None, reference: Reference | None = None
+) -> Figure:
+    """Streamlines of the mean velocity in the mesh's plane: in a duct, the secondary flow.
+
+    The baseline, unless it is at rest in that plane, and the reference stand beside it.
+    """
+    meshes = (archive.mesh(name) for name in _VELOCITY.values() if name in archive.quantities)
+    mesh = next(filter(None, meshes), None)
+    axes = [] if mesh is None else geometry.free_axes(mesh, geometry.section(mesh, at))
+    names = [_VELOCITY[axis] for axis in axes]
+    if len(names) != 2 or not set(names) <= set(archive.quantities):
+        raise StudyError(
+            "Streamlines need the two velocities of the plane, from u, v and w, on a 2-D or 3-D "
+            f"mesh. The archive has {', '.join(archive.quantities)}."
+        )
+    first, second = estimates(archive, names)
+    assert first.mesh is not None
+    sheet = Sheet(first.mesh, at)
+    flows = {"mean": (sheet, np.array([first.mean, second.mean]))}
+    if first.baseline is not None and second.baseline is not None:
+        baseline = np.array([first.baseline, second.baseline])
+        if np.abs(baseline).max() > 1e-6 * np.abs(flows["mean"][1]).max():
+            flows["baseline"] = sheet, baseline
+    if reference is not None:
+        label, data = gather(reference, [*axes, *names])
+        points, rows = np.unique([data[axis] for axis in axes], axis=1, return_index=True)
+        scattered = Mesh(points.T, axes=axes, units=first.mesh.units)
+        flows[f"{label} "] = Sheet(scattered), np.array([data[name][rows] for name in names])
+    panels = [
+        partial(_stream, sheet=where, velocity=velocity, title=title.strip(), units=first.units)
+        for title, (where, velocity) in flows.items()
+    ]
+    title = f"{study_name(archive)}: streamlines and speed of ({', '.join(names)})"
+    return compose(title, Block(sheet.size, panels))
+
+
+def _stream(ax: Axes, sheet: Sheet, velocity: Floats, title: str, units: str) -> None:
+    speed, count = np.hypot(*velocity), 100
+    sheet.paint(ax, speed, title, units, cmap="viridis", norm=Normalize(0, speed.max() or 1))
+    lines, points = geometry.raster(sheet.mesh, sheet.at, count)
+    matrix, outside = interpolation(sheet.mesh, points), ~geometry.contains(sheet.mesh, points)
+    a, b = (np.ma.array(matrix @ part, mask=outside).reshape(count, -1).T for part in velocity)
+    if speed.any():
+        ax.streamplot(*lines, a, b, color="white", linewidth=0.6, arrowsize=0.6, density=1.1)
+        sheet.frame(ax, title)

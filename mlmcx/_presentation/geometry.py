@@ -1,0 +1,178 @@
+"""Where a mesh is: its inside, lines and planes through it, and the run of its walls."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from mlmcx._errors import StudyError, suggest
+from mlmcx._meshes.mesh import Mesh, tensor_points
+from mlmcx._types import Floats, Ints
+
+Mask = NDArray[np.bool_]
+
+
+def bounds(mesh: Mesh) -> Floats:
+    """The lowest and highest coordinate along each axis, shape (d, 2)."""
+    points = mesh.centres if mesh.vertices is None else mesh.vertices
+    return np.column_stack([points.min(axis=0), points.max(axis=0)])
+
+
+def is_outlined(mesh: Mesh) -> bool:
+    """Whether the mesh is planar and knows the outline of each cell."""
+    return len(mesh.axes) == 2 and mesh.corners is not None and mesh.corners.shape[1] > 2
+
+
+def outlines(mesh: Mesh) -> Ints:
+    """Each cell's corners, padded by repeating its first."""
+    assert mesh.corners is not None
+    return np.where(mesh.corners < 0, mesh.corners[:, :1], mesh.corners)
+
+
+def boundary(mesh: Mesh) -> Floats:
+    """The edges that belong to one cell only, shape (edge, 2 ends, 2)."""
+    assert mesh.vertices is not None
+    start = outlines(mesh)
+    end, count = np.roll(start, -1, axis=1), len(mesh.vertices)
+    keys = (np.minimum(start, end) * count + np.maximum(start, end))[start != end]
+    keys, cells = np.unique(keys, return_counts=True)
+    return mesh.vertices[np.column_stack(np.divmod(keys[cells == 1], count))]
+
+
+def contains(mesh: Mesh, points: Floats) -> Mask:
+    """Which points lie in the mesh: exactly if it has outlines, else to about a cell."""
+    if not is_outlined(mesh):
+        return nearest_cells(mesh, points)[1]
+    box = bounds(mesh)
+    points = points + 1e-9 * (box.mean(axis=1) - points)  # the outer boundary counts as inside
+    x, y = points.T
+    inside = np.zeros(len(points), bool)
+    for (x0, y0), (x1, y1) in boundary(mesh):
+        if x0 != x1:  # a ray along +y from inside crosses the boundary an odd number of times
+            inside ^= ((x0 <= x) != (x1 <= x)) & (y < y0 + (x - x0) * (y1 - y0) / (x1 - x0))
+    return inside
+
+
+def nearest_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Mask]:
+    """The nearest cell to each point, and whether the point can be in it.
+
+    A cell is roughly symmetric about its centre, however thin. A point beyond the wall therefore
+    gives itself away by a mirror image that lies in another cell.
+    """
+    tree = KDTree(mesh.centres)
+    distance, cells = tree.query(points)
+    centres = mesh.centres[cells]
+    mirrored = tree.query(centres - 0.7 * (points - centres))[1]
+    spacing = tree.query(centres, k=[2])[0][:, 0]
+    return cells, (mirrored == cells) | (distance <= 0.75 * spacing)
+
+
+def fixed_axes(mesh: Mesh, at: Mapping[str, float], free: int) -> dict[str, float]:
+    """``at``, checked to lie within the mesh's extent and to leave ``free`` axes."""
+    wanted = len(mesh.axes) - free
+    if not set(at) <= set(mesh.axes) or len(at) != wanted:
+        raise StudyError(
+            f"The mesh spans {', '.join(mesh.axes)}, so `at` must fix {wanted} of them, "
+            f"not {dict(at)}."
+        )
+    for axis, (low, high) in zip(mesh.axes, bounds(mesh), strict=True):
+        margin = 0 if is_outlined(mesh) else (high - low) / len(mesh) ** (1 / len(mesh.axes))
+        if axis in at and not low - margin <= at[axis] <= high + margin:
+            raise StudyError(
+                f"{axis} = {at[axis]:g} is outside the mesh, which spans {low:.4g} to {high:.4g}."
+            )
+    return {axis: float(value) for axis, value in at.items()}
+
+
+def section(mesh: Mesh, at: Mapping[str, float] | None) -> dict[str, float]:
+    """The plane in which to show a mesh: by default the middle of a 3-D mesh's thinnest axis."""
+    if at is None and len(mesh.axes) == 3:
+        box = bounds(mesh)
+        thinnest = 2 - int(np.argmin(np.diff(box)[::-1]))
+        return {mesh.axes[thinnest]: float(box[thinnest].mean())}
+    return fixed_axes(mesh, at or {}, min(2, len(mesh.axes)))
+
+
+def free_axes(mesh: Mesh, at: Mapping[str, float]) -> list[str]:
+    return [axis for axis in mesh.axes if axis not in at]
+
+
+def raster(mesh: Mesh, at: Mapping[str, float], count: int) -> tuple[list[Floats], Floats]:
+    """Evenly spaced lines along the axes that ``at`` leaves free, and their points in C order."""
+    lines = {
+        axis: np.array([at[axis]]) if axis in at else np.linspace(low, high, count)
+        for axis, (low, high) in zip(mesh.axes, bounds(mesh), strict=True)
+    }
+    return [lines[axis] for axis in free_axes(mesh, at)], tensor_points(list(lines.values()))
+
+
+def patch_names(mesh: Mesh) -> NDArray[np.str_]:
+    return np.full(len(mesh), "") if mesh.patches is None else mesh.patches
+
+
+def near_wall(mesh: Mesh, points: Floats) -> Mask:
+    """Which points are no further from a face's centre than its neighbours are."""
+    tree = KDTree(mesh.centres)
+    distance, faces = tree.query(points)
+    neighbour = min(2 * len(mesh.axes) - 1, len(mesh))
+    return distance <= tree.query(mesh.centres[faces], k=[neighbour])[0][:, 0]
+
+
+def along_wall(mesh: Mesh, axis: str, at: Floats, patch: str | None) -> tuple[Floats, Mask]:
+    """The points of a wall in a plane with one given coordinate, and which the wall reaches."""
+    runs, k = wall_runs(mesh), mesh.axes.index(axis)
+    fitting = [name for name, (along, _) in runs.items() if along == k and patch in (None, name)]
+    if len(fitting) != 1:
+        raise StudyError(
+            f"The reference gives {axis} alone. Name the wall that runs along {axis} with patch=, "
+            f"from {', '.join(runs)}, or give both of {' and '.join(mesh.axes)}."
+        )
+    centres = mesh.centres[runs[fitting[0]][1]]
+    if len(set(np.sign(np.diff(centres[:, k]))) - {0}) > 1:
+        raise StudyError(
+            f"The wall passes some values of {axis} twice, so the reference must give both of "
+            f"{' and '.join(mesh.axes)}."
+        )
+    centres = centres[np.argsort(centres[:, k])]
+    points = np.column_stack([np.interp(at, centres[:, k], line) for line in centres.T])
+    points[:, k] = at
+    return points, near_wall(mesh, points)
+
+
+def wall_runs(mesh: Mesh) -> dict[str, tuple[int, Ints]]:
+    """For each patch of a wall in a plane, its longest axis and its faces in order along it.
+
+    The order is the shortest path of three: as stored, along that axis, or around the patch.
+    """
+    patches, runs = patch_names(mesh), {}
+    for name in dict.fromkeys(patches.tolist()):
+        faces = np.flatnonzero(patches == name)
+        points = mesh.centres[faces]
+        extent = np.ptp(points, axis=0)
+        axis = int(np.argmax(extent))
+        scaled = (points - points.mean(axis=0)) / np.where(extent > 0, extent, 1)
+        around = np.arctan2(scaled[:, axis - 1], -scaled[:, axis])
+        orders = [np.argsort(points[:, axis]), np.arange(len(faces)), np.argsort(around)]
+        lengths = [np.linalg.norm(np.diff(scaled[order], axis=0), axis=1).sum() for order in orders]
+        runs[name] = axis, faces[orders[int(np.argmin(lengths))]]
+    return runs
+
+
+def chosen_patches(mesh: Mesh, patch: str | None) -> list[str]:
+    """That patch, or all of them."""
+    names = list(dict.fromkeys(patch_names(mesh).tolist()))
+    if patch is not None and patch not in names:
+        hint = "Its wall is in one piece." if mesh.patches is None else suggest(patch, names)
+        raise StudyError(f"The archive has no patch {patch!r}. {hint}")
+    return names if patch is None else [patch]
+
+
+def line(mesh: Mesh, at: Mapping[str, float]) -> tuple[Floats, Floats]:
+    """Positions along the one free axis, closer where the cells are, and their points."""
+    (even,), points = raster(mesh, at, 400)
+    k = mesh.axes.index(*free_axes(mesh, at))
+    along = np.union1d(even, np.quantile(mesh.centres[:, k], np.linspace(0, 1, 200)))
+    points = np.tile(points[0], (len(along), 1))
+    points[:, k] = along
+    return along, points

@@ -1,0 +1,62 @@
+"""Figures of an archive, reference data to set beside them, and a live view for notebooks.
+
+Each plot takes an archive and returns a ``matplotlib.figure.Figure`` that pyplot does not manage:
+show it as a notebook cell's value, or call its ``savefig``. ``quantity`` defaults to the one that
+the study names, or else the first.
+"""
+
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from mlmcx._errors import StudyError
+from mlmcx._presentation.fields import field, overview, streamlines
+from mlmcx._presentation.inputs import barycentric, realization, stress_densities
+from mlmcx._presentation.levels import convergence, samples, work
+from mlmcx._presentation.lines import profiles, wall, y_plus
+from mlmcx._presentation.reference import coverage, read_reference
+
+if TYPE_CHECKING:
+    from mlmcx._api.run import Run
+
+__all__ = [
+    "barycentric",
+    "convergence",
+    "coverage",
+    "field",
+    "live",
+    "overview",
+    "profiles",
+    "read_reference",
+    "realization",
+    "samples",
+    "streamlines",
+    "stress_densities",
+    "wall",
+    "work",
+    "y_plus",
+]
+
+
+def live(
+    source: "Run | str | PathLike[str]", quantity: str | None = None, *, interval: float = 1.0
+) -> Any:
+    """A notebook widget that follows samples, error, level variances and the mean as they change.
+
+    ``source`` is a ``Run``, which also gets a button to stop and resume it, or an archive or its
+    path, whichever process or machine writes it. The archive need not exist yet. The widget looks
+    every ``interval`` seconds until its ``close()`` is called.
+    """
+    from mlmcx._api.archive import Archive
+    from mlmcx._api.run import Run
+    from mlmcx._presentation.live import LiveView
+    from mlmcx._presentation.widget import live_widget
+
+    if not isinstance(source, Run | str | PathLike):
+        raise StudyError(f"live follows a run from study.start, an archive or a path: {source!r}.")
+    if not interval > 0:
+        raise StudyError(f"interval must be a positive number of seconds, not {interval!r}.")
+    if isinstance(source, Run):
+        return live_widget(LiveView(partial(Archive, source.path), quantity), source, interval)
+    reopen = source._latest if isinstance(source, Archive) else partial(Archive, source)
+    return live_widget(LiveView(reopen, quantity), None, interval)
