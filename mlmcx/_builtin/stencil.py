@@ -1,9 +1,11 @@
 """Linear systems with one stencil at every node of a rectangular grid."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from itertools import product
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from mlmcx._builtin.dissection import FACTORS, plan
 from mlmcx._builtin.lanes import LANES
@@ -11,6 +13,8 @@ from mlmcx._builtin.multifrontal import factor, substitute
 from mlmcx._types import Floats
 
 Offsets = Sequence[tuple[int, int]]
+
+_BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def box(radius: int) -> Offsets:
@@ -97,7 +101,10 @@ class Factors:
         except IndexError:
             self._work, self._lu = (_aligned(n, single) for n in (work, self._fronts[-1, FACTORS]))
         m = stencil.unknowns
-        negative = factor(self._fronts, entries, runs, m, coefficients, self._work, self._lu)
+        # With threads, BLAS rounds differently and is slower on blocks of this size.
+        threaded = any(library.num_threads != 1 for library in _BLAS.lib_controllers)
+        with _BLAS.limit(limits=1) if threaded else nullcontext():
+            negative = factor(self._fronts, entries, runs, m, coefficients, self._work, self._lu)
         self.sign = -1 if negative % 2 else 1
 
     def solve(self, b: Floats) -> Floats:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
+from threadpoolctl import threadpool_limits
 
 from mlmcx._builtin.stencil import Stencil, box, diamond
 
@@ -65,6 +66,15 @@ def test_reused_memory_leaves_no_trace():
     factors = stencil.factor(coefficients)
     stencil.factor(2 * coefficients)
     np.testing.assert_array_equal(factors.solve(b), expected)
+
+
+def test_threads_of_blas_change_no_bit():
+    coefficients, _ = random_system((60, 60), box(2), 2, False)
+    stencil, found = Stencil((60, 60), box(2), unknowns=2), []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            found.append(stencil.factor(coefficients, single=True).solve(np.ones(7200)))
+    np.testing.assert_array_equal(*found)
 
 
 def test_wrong_sizes_never_reach_the_kernels():

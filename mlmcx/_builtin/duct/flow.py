@@ -4,6 +4,7 @@ from contextlib import suppress
 from math import isfinite
 
 import numpy as np
+from scipy.sparse import csr_array, kron
 
 from mlmcx._builtin.duct.axial import axial_flow, balance
 from mlmcx._builtin.duct.grid import duct_grid
@@ -12,6 +13,7 @@ from mlmcx._builtin.newton import continuation, newton, pseudo_time
 from mlmcx._builtin.stencil import Factors
 from mlmcx._errors import NotConverged
 from mlmcx._flow import Solution
+from mlmcx._model import Values
 from mlmcx._types import Floats
 
 _TOLERANCE = 1e-7  # On the stream function, in U_b H. It leaves about the same error in u.
@@ -31,9 +33,9 @@ class DuctFlow:
         self._at_rest: tuple[bytes, Factors] | None = None
 
     def warm_up(self) -> None:
-        """Compile every kernel and touch the memory, with a stress that drives a creeping flow."""
-        tau = np.full((self.grid.n**2, 6), 1e-2 * self.nu)
-        self.solve(np.ones(len(tau)), tau, None)
+        """Compile every kernel and touch the memory, with a gentle but nonlinear flow."""
+        cells = self.grid.n**2
+        self.solve(np.full(cells, 0.01), np.full((cells, 6), 0.002), None)
         self._at_rest = None
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None) -> Solution:
@@ -53,19 +55,19 @@ class DuctFlow:
         u, force = axial_flow(grid, self.nu, nu_t, tau, faces, self.balance)
         if not isfinite(force):
             raise NotConverged("The velocity along the duct is not finite.")
-        quantities = {
+        quantities: Values = {
             "u": u.ravel(),
             "v": (faces[0, :-1, :-1] + faces[0, 1:, :-1]).ravel() / 2,
             "w": (faces[1, :-1, :-1] + faces[1, :-1, 1:]).ravel() / 2,
             "tau_w": self.nu * grid.wall_slope(u),
             "pressure_gradient": force,
         }
-        return Solution(quantities, psi.reshape(n - 1, n - 1))
+        return Solution(quantities, psi)
 
     def _guess(self, problem: SecondaryFlow, nu_t: Floats, coarser: Solution | None) -> Floats:
         """The coarser solution, or else one long implicit step in time from rest."""
         if coarser is not None:
-            return self.refine.dot(coarser.state).dot(self.refine.T).ravel()
+            return self.refine @ coarser.state
         # At rest the matrix depends on nu_t alone, which is often the same in every sample.
         if self._at_rest is None or self._at_rest[0] != nu_t.tobytes():
             self._at_rest = nu_t.tobytes(), problem.linearise(self.rest, 1 / _LEAP)
@@ -86,7 +88,7 @@ class DuctFlow:
         )
 
 
-def _refinement(n: int) -> Floats:
+def _refinement(n: int) -> csr_array:
     """Cubic interpolation of the stream function from n cells to 2 n, between inner nodes.
 
     It is odd about the symmetry plane, and even about the wall.
@@ -96,4 +98,4 @@ def _refinement(n: int) -> Floats:
     fine = np.empty((2 * n - 1, n - 1))
     fine[1::2] = nodes[2:-2]
     fine[::2] = (9 * (nodes[1:-2] + nodes[2:-1]) - nodes[:-3] - nodes[3:]) / 16
-    return fine
+    return kron(csr_array(fine), csr_array(fine), format="csr")

@@ -40,6 +40,12 @@ class DuctSolver(FlowSolver):
             what = f"Level {most} of the duct"
             require_memory(_memory(most), what, f"Ask for 1 to {most} levels, not {levels}.")
 
+    def warm_up(self) -> None:
+        from mlmcx._builtin.duct.flow import DuctFlow
+
+        still = np.zeros(len(duct_meshes(0)["cell"]))
+        DuctFlow(0, 1 / self.reynolds, still, still).warm_up()
+
     def prepare(self, level: int, coarser: FlowLevel | None) -> "DuctLevel":
         return DuctLevel(level, 1 / self.reynolds, self._baseline(level))
 
@@ -102,4 +108,4 @@ class DuctLevel(FlowLevel):
 
 def _memory(level: int) -> float:
     """Bytes at the peak, which is the factorisation for the baseline: O(N log N) for N cells."""
-    return 256 * 4**level * (4000 + 900 * level)
+    return 256 * 4**level * (3000 + 1000 * level)
