@@ -15,6 +15,7 @@ OVERRUN = "mlmcx-overrun"
 _SAFETY = 1.25
 _WHOLE_LIFE = 0.9
 _COLLECTION_SECONDS = 3.0
+_SIGNAL_SECONDS = 0.25
 
 
 @dataclass
@@ -62,6 +63,15 @@ def admit(seconds: float) -> None:
 
     _life.worker.loop.add_callback(_life.retire)
     raise Reschedule
+
+
+def settle() -> None:
+    """Pause before reporting a failure, in case it came from the end of this worker's job.
+
+    A batch system signals a job's processes one by one, and a solver may be ahead of its worker.
+    """
+    if _life is not None:
+        time.sleep(_SIGNAL_SECONDS)
 
 
 def dask_setup(worker: "Worker") -> None:

@@ -11,12 +11,12 @@ from typing import Any
 
 import dask
 
+from mlmcx._cache import cache_folder
 from mlmcx._clusters import gate
 from mlmcx._clusters.pool import WORKER_ENVIRONMENT
 from mlmcx._clusters.profile import Profile, load_profile
 from mlmcx._clusters.systems import SYSTEMS
 from mlmcx._errors import StudyError
-from mlmcx._resources import cache_folder
 
 TLS_FILES = {"--tls-ca-file": "ca.pem", "--tls-cert": "worker.pem", "--tls-key": "worker.key"}
 _DEFAULT_CORES, _DEFAULT_JOBS, _GIB_PER_CORE = 4, 10, 2

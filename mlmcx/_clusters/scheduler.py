@@ -43,7 +43,7 @@ class OwnPool(Pool):
 
     def __init__(self, client: Client) -> None:
         self.scheduler: Scheduler = client.cluster.scheduler
-        shown = hasattr(self.scheduler, "bokeh_application")
+        shown = client.cluster.scheduler_spec["options"]["dashboard"]
         super().__init__(client, client.dashboard_link if shown else None)
 
     def slots(self) -> int:
