@@ -1,0 +1,122 @@
+import json
+import tomllib
+
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+from mlmcx._api.study_file import catalog
+from mlmcx._cli.main import main
+
+
+def mlmcx(*arguments, code=0):
+    result = CliRunner().invoke(main, [str(a) for a in arguments], catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def samples(path):
+    return [
+        level["samples"] for level in json.loads(mlmcx("status", path, "--json").stdout)["levels"]
+    ]
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def duct(tmp_path_factory):
+    path = tmp_path_factory.mktemp("runs") / "my duct.zarr"
+    mlmcx("run", "duct-rrst-1", "--out", path, "--samples", "32,16", "--workers", 0)
+    return path
+
+
+def test_the_main_job_leaves_an_archive_a_summary_and_a_picture(tmp_path):
+    output = mlmcx("run", "duct-rrst-1").stdout
+    assert all(word in output for word in ("variance", "alpha", "Monte Carlo", "duct-rrst-1.png"))
+    assert (tmp_path / "duct-rrst-1.png").read_bytes().startswith(b"\x89PNG")
+    tree = xr.open_datatree("duct-rrst-1.zarr", engine="zarr")
+    for level, count in enumerate([512, 64, 8]):
+        data = tree[f"level_{level}"].to_dataset()
+        assert data["v"].shape == (count, 256 * 4**level)
+        assert not data["status"].any()
+        np.testing.assert_allclose(data["u"].weighted(data["volume"]).mean("cell"), 1)
+
+
+@pytest.mark.parametrize("name", catalog())
+def test_every_catalog_study_runs(name):
+    mlmcx("run", name, "--samples", "4,2", "--workers", 0)
+    assert samples(f"{name}.zarr") == [4, 2]
+
+
+def test_a_written_study_runs_and_extends_in_samples_and_levels():
+    mlmcx("init", "duct-rrst-2", "--out", "mine.toml")
+    mlmcx("run", "mine.toml", "--levels", 1, "--workers", 0)
+    assert samples("mine.zarr") == [8]
+    mlmcx("run", "duct-rrst-2", "--out", "mine.zarr", "--levels", 2, "--workers", 0)
+    assert samples("mine.zarr") == [64, 8]
+
+
+def test_init_keeps_an_existing_file(tmp_path):
+    (tmp_path / "study.toml").write_text("mine")
+    assert "--force" in mlmcx("init", "hill-rev-1", code=1).output
+    assert (tmp_path / "study.toml").read_text() == "mine"
+    mlmcx("init", "hill-rev-1", "--force")
+    assert tomllib.loads((tmp_path / "study.toml").read_text())["flow"]["kind"] == "hill"
+
+
+def test_a_dry_run_prints_the_job_script_and_writes_nothing(tmp_path):
+    mlmcx("init", "slurm")
+    result = mlmcx("run", "hill-rev-1", "--levels", 4, "--runner", "slurm.toml", "--dry-run")
+    assert result.stdout.startswith("#!") and "#SBATCH" in result.stdout
+    assert "512, 128, 32, 8" in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["slurm.toml"]
+
+
+def test_a_dry_run_predicts_counts_from_a_pilot(duct):
+    output = mlmcx("run", "duct-rrst-1", "--out", duct, "--tolerance", 3e-4, "--dry-run").stdout
+    assert "Level 0" in output and "mean of v" in output
+    assert samples(duct) == [32, 16]
+
+
+def test_list_shows_the_catalog_and_a_folder(duct):
+    assert [line.split()[0] for line in mlmcx("list").stdout.splitlines()] == list(catalog())
+    row = mlmcx("list", duct.parent).stdout.splitlines()[1]
+    assert all(part in row for part in ("my duct.zarr", "duct-rrst-1", "32,16", "in v"))
+
+
+def test_status_verifies_and_takes_a_quantity(duct):
+    result = mlmcx("status", duct, "--verify", "--quantity", "tau_w")
+    assert "intact" in result.stderr and "tau_w on level 0" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [(["duct-rrst-2"], "dispersion"), (["duct-rrst-1", "--seed", 1], "seed")],
+)
+def test_another_study_is_refused_and_nothing_is_lost(duct, arguments, words):
+    assert words in mlmcx("run", *arguments, "--out", duct, code=1).output
+    assert samples(duct) == [32, 16]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        (["stats"], 2, "Did you mean 'status'"),
+        (["run", "duct-rst-1"], 1, "Did you mean 'duct-rrst-1'"),
+        (["run", "."], 1, "mlmcx init"),
+        (["run", "duct-rrst-1", "--samples", "8;4"], 2, "512,64,8"),
+        (["run", "duct-rrst-1", "--samples", "8,4", "--levels", 3], 1, "one count a level"),
+        (["run", "duct-rrst-1", "--levels", 12], 1, "memory"),
+        (["run", "duct-rrst-1", "--tolerance", -1], 1, "greater than 0"),
+        (["run", "duct-rrst-1", "--tolerance", 1, "--dry-run"], 1, "pilot"),
+        (["status", "nowhere"], 1, "nowhere"),
+        (["init", "nowhere"], 1, "Choose from"),
+    ],
+)
+def test_bad_input_gets_a_message_and_leaves_nothing(tmp_path, arguments, code, words):
+    assert words in mlmcx(*arguments, code=code).output
+    assert not list(tmp_path.iterdir())
