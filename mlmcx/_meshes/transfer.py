@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import coo_array, csr_array
 
 from mlmcx._errors import StudyError
+from mlmcx._meshes.curvilinear import curvilinear
 from mlmcx._meshes.mesh import Mesh, tensor_points
 from mlmcx._meshes.multilinear import grid_lines, multilinear
 from mlmcx._meshes.reconstruction import reconstruction
@@ -22,7 +23,8 @@ def interpolation(mesh: Mesh, points: ArrayLike, patches: ArrayLike | None = Non
     lines = grid_lines(mesh)
     if lines is not None:
         return multilinear(lines, points, [mesh.period.get(axis) for axis in mesh.axes])
-    return reconstruction(mesh.centres, points)
+    matrix = curvilinear(mesh, points)
+    return reconstruction(mesh.centres, points) if matrix is None else matrix
 
 
 def prolongation(source: Mesh, target: Mesh) -> csr_array:

@@ -5,7 +5,7 @@ import pytest
 
 from mlmcx import Mesh, StudyError
 from mlmcx._meshes.duct import duct_meshes
-from mlmcx._meshes.hill import hill_meshes
+from mlmcx._meshes.hill import hill_height, hill_meshes
 from mlmcx._meshes.transfer import interpolation, prolongation
 
 
@@ -80,3 +80,14 @@ def test_one_cell_gives_a_constant():
 def test_levels_must_share_axes():
     with pytest.raises(StudyError, match="same axes"):
         prolongation(Mesh([0, 1]), Mesh([[0, 1]]))
+
+
+@pytest.mark.parametrize("x", [1.0, 8.0])
+def test_a_profile_follows_the_boundary_layer_on_a_slope(x):
+    def layer(points):
+        return np.tanh((points[:, 1] - hill_height(points[:, 0])) / 0.05)
+
+    mesh = hill_meshes(2)["cell"]
+    line = np.column_stack([np.full(50, x), hill_height(np.array(x)) + np.linspace(0.005, 0.3)])
+    values = interpolation(mesh, line) @ layer(mesh.centres)
+    np.testing.assert_allclose(values, layer(line), atol=0.02)
