@@ -235,6 +235,14 @@ class Archive:
 
         return archive_html(self)
 
+    def _latest(self) -> "Archive":
+        """This view of the newest commit."""
+        view = copy(self)
+        view._snapshot = self._reopen()
+        view._hierarchy = Hierarchy(view._snapshot.stored, *self._hierarchy.selection)
+        view.study = view._snapshot.record
+        return view
+
     def _variable(self, name: str) -> Variable:
         return find(self._hierarchy, self._derived, name)
 

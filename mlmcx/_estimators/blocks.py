@@ -6,12 +6,13 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, triu
+from scipy.sparse import csr_array
 
 from mlmcx._estimators.moments import Moments
+from mlmcx._estimators.neighbours import CACHE, Neighbours, strips, transposed
+from mlmcx._estimators.pairs import prolong
 from mlmcx._types import Floats, Ints
 
-_TILE = 2**16  # values that stay in cache, with the temporaries made from them
 _TILE_ROWS = 1024
 _NARROW = 32
 
@@ -35,12 +36,9 @@ class Grid:
         return self.finer.step if self.finer.lift is None else self.finer.lift @ self.finer.step
 
     @cached_property
-    def neighbours(self) -> tuple[Ints, Ints] | None:
-        """The pairs of cells j <= k that meet in some cell of the finest mesh."""
-        if self.lift is None:
-            return None
-        pattern = triu(abs(self.lift).T @ abs(self.lift), format="csr").tocoo()
-        return pattern.row, pattern.col
+    def neighbours(self) -> Neighbours | None:
+        """The pairs of cells that meet in some cell of the finest mesh."""
+        return None if self.lift is None else Neighbours(self.lift)
 
 
 @dataclass(frozen=True)
@@ -77,6 +75,16 @@ class Block:
     def on_finest_mesh(self) -> list[tuple[Floats, csr_array | None]]:
         return [member.lifted for member in self.members]
 
+    def correction(self) -> Floats:
+        """Fine minus prolonged coarse."""
+        if len(self.members) == 1:
+            return self.fine.values
+        fine, coarse = (member.values for member in self.members)
+        result = np.empty(fine.shape)
+        for rows in strips(fine):
+            np.subtract(fine[rows], prolong(self.fine.grid.step, coarse[rows]), out=result[rows])
+        return result
+
 
 def difference(members: Sequence[Floats]) -> Floats:
     """Fine minus coarse, or the fine member where it is alone."""
@@ -105,7 +113,7 @@ def pointwise(
     """
     count = len(sources[0][0])
     size = max(x.shape[1] if matrix is None else matrix.shape[0] for x, matrix in sources)
-    budget = max(_TILE // width, 1)
+    budget = max(CACHE // width, 1)
     rows = min(count, budget, max(_TILE_ROWS, budget // size))
     tiles = [slice(start, start + budget // rows) for start in range(0, size, budget // rows)]
 
@@ -118,7 +126,7 @@ def pointwise(
 
 def _cutter(values: Floats, matrix: csr_array | None) -> Callable[[slice], Floats]:
     if matrix is not None:
-        by_cell = np.ascontiguousarray(values.T)
+        by_cell = transposed(values)
         return lambda cells: (matrix[cells] @ by_cell).T
     if values.shape[1] == 1:
         return lambda cells: values

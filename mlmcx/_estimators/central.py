@@ -33,10 +33,7 @@ def mean(hierarchy: Hierarchy, variable: Variable) -> Estimate:
 
 
 def _own_means(block: Block) -> tuple[Moments, ...]:
-    return tuple(
-        pointwise(lambda _, x: Moments.of(x, 1), [(member.values, None)])
-        for member in block.members
-    )
+    return tuple(Moments.of(member.values, 1) for member in block.members)
 
 
 def _mean(terms: Terms, states: Members) -> Floats:

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from mlmcx._estimators.pairs import Term
 
-_SLOWEST_ALPHA = 0.5
-_UNKNOWN_ALPHA = 1.0
+SLOWEST_ALPHA = 0.5
+_USUAL_ALPHA = 1.0
 
 
 class Rate(NamedTuple):
@@ -70,18 +70,25 @@ def bias(h: Sequence[float], terms: Sequence[Term]) -> float:
     """The sum of the corrections beyond the last level, |mean_L| / (r^alpha - 1), or NaN for one.
 
     r is the last ratio of mesh widths. A mean can be small by chance, so |mean_L| is the largest
-    of the last three corrections, each scaled to h_L at the rate alpha.
+    of the last three corrections, each scaled to h_L at the rate alpha. That is the fitted rate,
+    but 1 if the fit is lower and cannot tell itself from 1, and never below 1/2.
     """
     if len(terms) < 2 or h[-2] <= h[-1]:
         return np.nan
-    fitted = fit_alpha(h, terms).value
-    alpha = _UNKNOWN_ALPHA if np.isnan(fitted) else max(fitted, _SLOWEST_ALPHA)
     if terms[-1].mean == 0 and terms[-1].variance == 0:
         return 0.0
+    fit = fit_alpha(h, terms)
+    alpha = np.fmax(fit.value, max(np.fmin(fit.value + fit.error, _USUAL_ALPHA), SLOWEST_ALPHA))
     last = range(max(1, len(terms) - 3), len(terms))
-    size = np.max([abs(terms[k].mean) * (h[-1] / h[k]) ** alpha for k in last])
+    size = np.max([_signal(terms[k]) * (h[-1] / h[k]) ** alpha for k in last])
     shrink = (h[-1] / h[-2]) ** alpha
     return float(size * shrink / (1 - shrink))
+
+
+def _signal(term: Term) -> float:
+    """|mean| less its noise, as E mean^2 = true^2 + error^2, down to half that error."""
+    square, noise = np.square(term.mean), np.nan_to_num(term.variance / term.samples)
+    return float(np.sqrt(np.maximum(square - noise, np.minimum(square, noise / 4))))
 
 
 def cost_exponent(alpha: float, beta: float, gamma: float) -> float:

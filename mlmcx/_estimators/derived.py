@@ -58,8 +58,11 @@ class Linear(Derived):
             (self.key, level), lambda: self.weights(hierarchy.mesh(level, str(source.quantity.dim)))
         )
         values = source.evaluate(hierarchy, level, stored)
-        used = np.unique(matrix.indices)
-        result = prolong(matrix[:, used], values[:, used])
+        if matrix.shape[0] == 1 and matrix.nnz == values.shape[1]:
+            result = values @ matrix.toarray().T
+        else:  # a few cells of many
+            used = np.unique(matrix.indices)
+            result = prolong(matrix[:, used], values[:, used])
         return result if self.quantity.dim else result[:, 0]
 
 

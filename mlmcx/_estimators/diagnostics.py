@@ -8,17 +8,21 @@ import dask
 import numpy as np
 
 from mlmcx._estimators import central
-from mlmcx._estimators.blocks import Block, difference
+from mlmcx._estimators.blocks import Block
+from mlmcx._estimators.convergence import SLOWEST_ALPHA
 from mlmcx._estimators.hierarchy import Hierarchy
-from mlmcx._estimators.pairs import ROUND_OFF, average, prolong
+from mlmcx._estimators.pairs import ROUND_OFF, average
 from mlmcx._estimators.survey import Survey
 from mlmcx._estimators.tables import Tables
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats, Ints
 
+Severity = Literal["warning", "note"]
+
+_ROUGH_ALPHA = 0.5
 _HEAVY_KURTOSIS = 100
-_SUSPECT_KURTOSIS = 20  # n samples show a kurtosis of n at most, so look at who carries it
-_LEADERS, _LEADERS_SHARE = 3, 2 / 3
+_SUSPECT_KURTOSIS = 15  # n samples show a kurtosis of n at most, so look at who carries it
+_LEADERS = 3
 _FEW_CELLS = 0.05
 _WORTH_DROPPING = 0.25
 
@@ -28,7 +32,7 @@ class Diagnostic:
     """A finding. A warning is about trust, a note about cost. ``data`` holds JSON values."""
 
     kind: str
-    severity: Literal["warning", "note"]
+    severity: Severity
     level: int | None
     message: str
     data: dict[str, Any]
@@ -129,8 +133,7 @@ class _Leaders:
 
 
 def _leaders(mean: Floats, block: Block) -> _Leaders:
-    correction = difference([prolong(step, values) for values, step in block.on_own_mesh])
-    squares = np.average((correction - mean) ** 2, axis=1, weights=block.fine.grid.volume)
+    squares = np.average((block.correction() - mean) ** 2, axis=1, weights=block.fine.grid.volume)
     return _Leaders.among(block.ids, squares)
 
 
@@ -140,7 +143,7 @@ def _heavy_tails(survey: Survey, tables: Tables) -> Iterator[Diagnostic]:
             continue
         leaders = tables.terms.state(level.level, _leaders, level.pairs.correction()).compute()
         share = float(leaders.squares.sum() / (term.variance * (term.samples - 1)))
-        if term.kurtosis > _HEAVY_KURTOSIS or share > _LEADERS_SHARE:
+        if term.kurtosis > _HEAVY_KURTOSIS or share > np.clip(6.6 / term.samples**0.5, 0.5, 0.9):
             message = (
                 f"Level {level.level} has kurtosis {term.kurtosis:.0f}: samples "
                 f"{', '.join(map(str, leaders.ids))} carry {share:.0%} of its variance, so its "
@@ -163,7 +166,7 @@ def _negative_variance(
             "levels."
         )
         data = {"cells": cells, "share": share, "minimum": float(np.nanmin(variance))}
-        severity: Literal["warning", "note"] = "warning" if share > _FEW_CELLS else "note"
+        severity: Severity = "warning" if share > _FEW_CELLS else "note"
         yield Diagnostic("negative_variance", severity, None, message, data)
 
 
@@ -190,28 +193,29 @@ def _rates(rates: dict[str, float]) -> Iterator[Diagnostic]:
     if "alpha" not in names and "beta" not in names:
         return
     fits = (f"{name} = {rates[name]:.2f} ± {rates[f'{name}_error']:.2f}" for name in names)
-    message = f"Rates: {', '.join(fits)}."
-    data = {name: float(value) for name, value in rates.items() if np.isfinite(value)}
-    growing = [
-        name for name in names if name != "gamma" and rates[name] < -3 * rates[f"{name}_error"]
-    ]
+    sentences = [f"Rates: {', '.join(fits)}."]
+    alpha, doubt = rates["alpha"], rates["alpha_error"]
+    growing = rates["beta"] + 3 * rates["beta_error"] < 0
+    stalled = alpha + 3 * doubt < SLOWEST_ALPHA
     if growing:
-        message += " The corrections grow as the mesh is refined, so the bias is unknown."
-    elif len(names) == 3:
-        message += f" {_regime(rates)}"
-    yield Diagnostic("rates", "warning" if growing else "note", None, message, data)
+        sentences.append("The corrections grow as the mesh is refined, so the bias is unknown.")
+    elif doubt > _ROUGH_ALPHA:
+        sentences.append("The samples do not resolve alpha, so the bias is only a rough guess.")
+    elif alpha < SLOWEST_ALPHA:
+        sentences.append("The corrections hardly shrink yet, so the bias may exceed its estimate.")
+    if "beta" in names and "gamma" in names and not growing:
+        sentences.append(_regime(rates))
+    data = {name: float(value) for name, value in rates.items() if np.isfinite(value)}
+    severity: Severity = "warning" if growing or stalled else "note"
+    yield Diagnostic("rates", severity, None, " ".join(sentences), data)
 
 
 def _regime(rates: dict[str, float]) -> str:
-    lead, doubt = (
-        rates["beta"] - rates["gamma"],
-        np.hypot(rates["beta_error"], rates["gamma_error"]),
-    )
-    if abs(lead) <= 2 * doubt:
-        return "The levels share the work about evenly, and it grows as error^-2 log(error)^2."
+    lead = rates["beta"] - rates["gamma"]
+    if abs(lead) <= 2 * np.hypot(rates["beta_error"], rates["gamma_error"]):
+        return "Within that doubt beta = gamma: the work grows as error^-2 log(error)^2."
     if lead > 0:
         return "The coarsest level takes most of the work, which grows as error^-2."
-    growth = rates["cost_exponent"]
-    return "The finest level takes most of the work" + (
-        f", which grows as error^-{growth:.1f}." if np.isfinite(growth) else "."
-    )
+    known = rates["alpha"] > 2 * rates["alpha_error"]
+    growth = f"as error^-{rates['cost_exponent']:.1f}" if known else "faster than error^-2"
+    return f"The finest level takes most of the work, which grows {growth}."

@@ -156,10 +156,10 @@ def density(
 
 @dataclass(frozen=True)
 class _Gaussian:
-    """By default sigma n^(-1/4) wide: narrow enough that its bias falls below its error."""
+    """By default 0.7 sigma n^(-1/4) wide: narrow enough that its bias falls below its error."""
 
     bandwidth: float | None
 
     def __call__(self, frame: Frame, index: int, cells: slice, x: Floats, t: Floats) -> Floats:
-        width = self.bandwidth or frame.scale[cells, None] * frame.samples[index] ** -0.25
+        width = self.bandwidth or 0.7 * frame.scale[cells, None] * frame.samples[index] ** -0.25
         return np.exp(-0.5 * ((t - x[..., None]) / width) ** 2) / (width * np.sqrt(2 * np.pi))

@@ -14,7 +14,7 @@ from mlmcx._estimators.blocks import Grid, merge
 from mlmcx._estimators.hierarchy import Hierarchy, split
 from mlmcx._estimators.variables import Variable
 
-_TASK_VALUES = 2**22
+_TASK_VALUES = 2**24
 _MOST_TASKS = 128  # a level, so that the graph does not grow with the samples either
 _FAN_IN = 4
 
@@ -101,6 +101,8 @@ class Terms:
 def _chunk(
     terms: Terms, level: int, rows: range, chunk: Callable[..., Any], *parameters: Any
 ) -> Any:
+    # Once it has freed so large a block, glibc keeps smaller ones instead of faulting them in anew.
+    np.empty(30 * 2**20, np.uint8)
     blocks = terms.hierarchy.blocks(level, rows, terms.variables, terms.levels[0])
     return reduce(merge, (chunk(*parameters, *block) for block in blocks), None)
 

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from mlmcx._estimators.variables import Variable
 
 T = TypeVar("T")
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES = 2**19
+_BLOCK_ROWS, _MOST_VALUES = 64, 2**22
 _TRIAL_ROWS = 7
 
 
@@ -93,11 +94,12 @@ class Hierarchy:
         return self.stored[level].variables[name][rows.start : rows.stop : rows.step].values
 
     def block_rows(self, level: int, variables: Sequence["Variable"]) -> int:
-        """How many rows to read at once: whole stored chunks, some megabytes of them."""
+        """How many rows to read at once: whole chunks, and enough to make a merge worthwhile."""
         arrays = [self.stored[level].variables[name] for name in _inputs(variables)]
         chunk = max(array.encoding.get("chunks", (1,))[0] for array in arrays)
         width = sum(int(np.prod(array.shape[1:])) for array in arrays)
-        return int(chunk * max(_BLOCK_VALUES // (chunk * (width + 4)), 1))
+        rows = max(_BLOCK_VALUES // (width + 4), min(_BLOCK_ROWS, _MOST_VALUES // width))
+        return int(chunk * max(rows // chunk, 1))
 
     def blocks(
         self,
@@ -132,7 +134,7 @@ class Hierarchy:
             ]
             for _, values in reads:
                 for x in values.values():
-                    good &= np.isfinite(x.reshape(len(ids), -1).sum(axis=1))
+                    good &= np.isfinite(x.reshape(len(ids), -1)[:, 0])  # lost since then
             if good.any():
                 keep = slice(None) if good.all() else good
                 kept = [(at, {name: x[keep] for name, x in values.items()}) for at, values in reads]

@@ -11,12 +11,10 @@ from mlmcx._types import Floats
 Power = tuple[int, int]
 
 
-def centre(x: Floats) -> tuple[Floats, Floats]:
-    """The mean over axis 0 and the deviations from it, which are exactly 0 for a constant."""
-    deviation = x - x[0]
-    offset = deviation.mean(axis=0)
-    deviation -= offset
-    return x[0] + offset, deviation
+def mean_of(x: Floats) -> Floats:
+    """The mean over axis 0. That of a constant is exact, so that its variance is exactly 0."""
+    mean = x.sum(axis=0) / len(x)
+    return np.where((x == x[0]).all(axis=0), x[0], mean) if (x[0] == x[-1]).any() else mean
 
 
 @dataclass(frozen=True)
@@ -38,9 +36,11 @@ class Moments:
     @classmethod
     def joint(cls, x: Floats, y: Floats, powers: Sequence[Power]) -> "Moments":
         """Moments of two variables. With a power, ``powers`` must hold all lower ones."""
-        mean_x, dx = centre(x)
-        mean_y, dy = (mean_x, dx) if y is x else centre(y)
-        products = {"x": dx, "y": dy}
+        mean_x = mean_of(x)
+        mean_y = mean_x if y is x else mean_of(y)
+        products = {"x": x - mean_x} if powers else {}
+        if y is not x:
+            products["y"] = y - mean_y
         sums: dict[str, Floats] = {}
         words = ["x" * i + ("x" if y is x else "y") * j for i, j in powers]
         for word in set(words):
@@ -67,17 +67,21 @@ class Moments:
 
     def _about(self, x: Floats, y: Floats) -> dict[Power, Floats]:
         """The sums about another centre, by the binomial theorem."""
-        dx, dy = _powers(self.means[0] - x), _powers(self.means[1] - y)
+        dx, dy = self.means[0] - x, self.means[1] - y
+        sums = self.sums | {(0, 0): np.array(self.n)}
+        shifts: dict[Power, Floats] = {(1, 0): dx, (0, 1): dy}
+        for i, j in sorted(self.sums):
+            shifts[i, j] = shifts[i - 1, j] * dx if i else shifts[i, j - 1] * dy
         return {
             (i, j): sum(
                 (
-                    comb(i, a) * comb(j, b) * dx[i - a] * dy[j - b] * lower
-                    for (a, b), lower in self.sums.items()
-                    if a <= i and b <= j
+                    comb(i, a) * comb(j, b) * lower * shifts[i - a, j - b]
+                    for (a, b), lower in sums.items()
+                    if a <= i and b <= j and (a, b) != (i, j)
                 ),
-                self.n * dx[i] * dy[j],
+                own,
             )
-            for i, j in self.sums
+            for (i, j), own in self.sums.items()
         }
 
     @property
@@ -97,8 +101,3 @@ class Moments:
             return n * self.sums[3, 0] / ((n - 1) * (n - 2))
         fourth = (n * n - 2 * n + 3) * self.sums[4, 0] - 3 * (2 * n - 3) / n * self.sums[2, 0] ** 2
         return fourth / ((n - 1) * (n - 2) * (n - 3))
-
-
-def _powers(x: Floats) -> list[Floats | float]:
-    square = x * x
-    return [1.0, x, square, square * x, square * square]

@@ -90,6 +90,7 @@ class Pairs:
         noise = ROUND_OFF * (
             norm(self.moments.means[1], volume) + norm(sums[0, 2] / n, volume) ** 0.5
         )
+        noise = noise if np.isfinite(noise) else 0.0
         correction = self.correction(statistic)
         mean = float(correction.item()) if correction.size == 1 else norm(correction, volume)
         variance = average(self.moments.central(2), volume)

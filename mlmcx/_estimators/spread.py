@@ -11,61 +11,47 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from mlmcx._estimators.blocks import Block, Grid, Member, difference, pointwise
-from mlmcx._estimators.moments import Moments, centre
-from mlmcx._estimators.pairs import prolong
+from mlmcx._estimators.blocks import Block, Grid, Member, pointwise
+from mlmcx._estimators.moments import Moments, mean_of
 from mlmcx._types import Floats, Ints
-
-_GROUP = 32  # cells whose products with their neighbours make one matrix product
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Means, and sums of products of deviations over ``neighbours``, or of squares without."""
+    """Means, and sums of products of deviations over ``pairs`` of cells, or of squares without."""
 
     n: int
     mean: Floats
     sums: Floats
-    neighbours: tuple[Ints, Ints] | None
+    pairs: tuple[Ints, Ints] | None = None
 
     @classmethod
     def of(cls, member: Member) -> "Spread":
         values, neighbours = member.values, member.grid.neighbours
         if neighbours is None:
             moments = pointwise(lambda _, x: Moments.of(x), [(values, None)])
-            return cls(moments.n, moments.mean, moments.sums[2, 0], None)
-        mean, deviations = centre(values)
-        return cls(len(values), mean, _products(deviations, *neighbours), neighbours)
+            return cls(moments.n, moments.mean, moments.sums[2, 0])
+        mean = mean_of(values)
+        return cls(
+            len(values), mean, neighbours.products(values, mean), (neighbours.j, neighbours.k)
+        )
 
     def __add__(self, other: "Spread") -> "Spread":
         n, gap = self.n + other.n, other.mean - self.mean
-        j, k = self.neighbours or (slice(None), slice(None))
+        j, k = self.pairs or (slice(None), slice(None))
         sums = self.sums + other.sums + gap[j] * gap[k] * (self.n * other.n / n)
-        return Spread(n, self.mean + gap * (other.n / n), sums, self.neighbours)
+        return Spread(n, self.mean + gap * (other.n / n), sums, self.pairs)
 
     def lifted(self, grid: Grid) -> tuple[Floats, Floats]:
         """The mean and the unbiased variance on the finest mesh; NaN is that of one sample."""
         covariance = self.sums * (1 / (self.n - 1) if self.n > 1 else np.nan)
-        if grid.lift is None or self.neighbours is None:
+        if grid.lift is None or self.pairs is None:
             return self.mean, covariance
-        j, k = self.neighbours
+        j, k = self.pairs
         twice = np.where(j == k, covariance, 2 * covariance)
         upper = csr_array((twice, (j, k)), shape=(self.mean.size,) * 2)
         variance = (grid.lift @ upper).multiply(grid.lift).sum(axis=1)
         return grid.lift @ self.mean, np.maximum(variance, 0) if self.n > 1 else variance + np.nan
-
-
-def _products(deviations: Floats, j: Ints, k: Ints) -> Floats:
-    """sum over samples of deviations[:, j] * deviations[:, k], for j in rising order."""
-    sums = np.empty(j.size)
-    by_cell = np.ascontiguousarray(deviations.T)
-    firsts = range(0, len(by_cell), _GROUP)
-    bounds = np.searchsorted(j, [*firsts, len(by_cell)])
-    for first, start, stop in zip(firsts, bounds, bounds[1:], strict=False):
-        others, which = np.unique(k[start:stop], return_inverse=True)
-        gram = by_cell[first : first + _GROUP] @ by_cell[others].T
-        sums[start:stop] = gram[j[start:stop] - first, which]
-    return sums
 
 
 def member_spreads(block: Block) -> tuple[Spread, ...]:
@@ -75,5 +61,4 @@ def member_spreads(block: Block) -> tuple[Spread, ...]:
 
 def correction_spread(block: Block) -> Spread:
     """Chunk: the spread of fine - P coarse."""
-    correction = difference([prolong(step, values) for values, step in block.on_own_mesh])
-    return Spread.of(Member(correction, block.fine.grid))
+    return Spread.of(Member(block.correction(), block.fine.grid))

@@ -20,14 +20,14 @@ def layout_of(level, fine, mesh=None):
     dim = "index" if mesh is None else "cell"
     quantities = {n: Quantity(dim if x.ndim > 1 else None, n, "m/s") for n, x in fine.items()}
     if mesh is None:
-        sizes = {dim: x.shape[1] for x in fine.values() if x.ndim > 1}
+        sizes = {q.dim: fine[name].shape[1] for name, q in quantities.items() if q.dim}
         return Layout(2.0**-level, quantities, sizes=sizes)
     constants = {"u_baseline": (Quantity(dim, "baseline"), mesh.centres[:, 0])}
     return Layout(2.0**-level, quantities, {dim: mesh}, constants=constants)
 
 
 def batch_of(level, fine, coarse, ids=None, failed=()):
-    ids = np.arange(len(next(iter(fine.values())))) if ids is None else np.asarray(ids)
+    ids = np.arange(len(next(iter(fine.values())))) if ids is None else np.asarray(ids, int)
     bad = np.isin(ids, failed)
 
     def rows(values):
@@ -49,7 +49,7 @@ def parts():
 
 @pytest.fixture(scope="session")
 def store(tmp_path_factory):
-    """store(pairs, meshes=None, failed={level: ids}): an archive of (fine, coarse) for each level."""
+    """store(pairs, meshes=None, failed={level: ids}): an archive of (fine, coarse) a level."""
     folder, numbers = tmp_path_factory.mktemp("archives"), itertools.count()
 
     def write(pairs, meshes=None, failed=None):

@@ -11,7 +11,7 @@ from mlmcx._estimators import blocks, graph, hierarchy
 def pieces(request, monkeypatch):
     """Also with so small tiles, blocks and tasks that every merge is used."""
     if request.param == "in pieces":
-        monkeypatch.setattr(blocks, "_TILE", 2**10)
+        monkeypatch.setattr(blocks, "CACHE", 2**10)
         monkeypatch.setattr(blocks, "_TILE_ROWS", 16)
         monkeypatch.setattr(graph, "_TASK_VALUES", 1)
         monkeypatch.setattr(hierarchy.Hierarchy, "block_rows", lambda *_: 29)
