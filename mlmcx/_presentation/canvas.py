@@ -4,6 +4,7 @@ import io
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = COLOURS = (
 INK, GREY = "#222222", "#8a8a8a"
 BANDS = (2, "#d3e6f2"), (1, "#9cc8e2")
 BASELINE: dict[str, Any] = {"color": RED, "ls": "--", "linewidth": 1.2, "label": "baseline"}
+
+_LEFT, _ABOVE, _BELOW, _WIDEST = 0.8, 0.35, 0.55, 14.0  # inches
 
 Panel = Callable[[Axes], object]
 
@@ -52,45 +55,70 @@ def literal(text: object) -> str:
 
 @dataclass(frozen=True)
 class Block:
-    """Panels of one size, in inches, each with the function that draws it."""
+    """Panels of one size, each with the function that draws it.
+
+    ``size`` is that of the axes alone, and ``right`` the room beside them, in inches.
+    """
 
     size: tuple[float, float]
     panels: Sequence[Panel]
     columns: int | None = None
     share_y: bool = False
+    right: float = 0.25
+
+    @property
+    def pitch(self) -> tuple[float, float]:
+        """From one panel to the next, across and down."""
+        left = 0 if self.share_y else _LEFT
+        return left + self.size[0] + self.right, _ABOVE + self.size[1] + _BELOW
 
     @property
     def grid(self) -> tuple[int, int]:
-        """Rows and columns. By default rows are about equally full, and at most 13.5 inches."""
+        """Rows and columns. By default the rows are about equally full, and fit a screen."""
         count = len(self.panels)
-        rows = -(-count // (self.columns or max(1, int(13.5 // self.size[0]))))
+        rows = -(-count // (self.columns or max(1, int(_WIDEST // self.pitch[0]))))
         return rows, self.columns or -(-count // rows)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        (rows, columns), (across, down) = self.grid, self.pitch
+        return columns * across + _LEFT * self.share_y, rows * down
 
 
 def compose(title: str, *blocks: Block, legend: bool = True) -> Figure:
-    """A figure of blocks, one below the other, with one legend for all."""
+    """A figure of blocks, one below the other, with one legend for all.
+
+    Margins are fixed: a layout engine would measure every label twice, which doubles the time.
+    """
     blocks = tuple(block for block in blocks if block.panels)
-    heights = [block.size[1] * block.grid[0] for block in blocks]
-    width = max(6.0, *(block.size[0] * block.grid[1] for block in blocks))
-    fig = Figure((width, sum(heights) + 0.7), dpi=110, layout="constrained", facecolor="white")
+    width = max(6.5, *(block.extent[0] for block in blocks))
+    wrap = partial(textwrap.wrap, width=int(width * 10.5), max_lines=2, placeholder=" ...")
+    lines = [line for part in title.split("\n") for line in wrap(part)]
+    top = 0.1 + 0.22 * len(lines)
+    height = top + sum(block.extent[1] for block in blocks) + 0.35 * legend
+    fig = Figure((width, height), dpi=110, layout="none", facecolor="white")
     FigureCanvasAgg(fig)
-    lines = [textwrap.shorten(line, 300, placeholder=" ...") for line in title.split("\n")]
-    wrapped = "\n".join(textwrap.fill(line, int(width * 10.5)) for line in lines)
-    if wrapped:
-        fig.suptitle(literal(wrapped), fontsize=11.5, color=INK)
-    outer = fig.add_gridspec(len(blocks), 1, height_ratios=heights)
-    for row, block in enumerate(blocks):
-        inner, first = outer[row].subgridspec(*block.grid), None
-        for index, draw in enumerate(block.panels):
-            ax = fig.add_subplot(inner[index], sharey=first if block.share_y else None)
-            first = first or ax
-            draw(ax)
-            if block.share_y and index % block.grid[1]:
-                ax.set_ylabel("")
-                ax.tick_params(labelleft=False)
+    fig.suptitle(literal("\n".join(lines)), y=1 - 0.1 / height, fontsize=11.5, color=INK)
+    for block in blocks:
+        _place(fig, block, (width - block.extent[0]) / 2, height - top)
+        top += block.extent[1]
     if legend:
         _legend_below(fig)
     return fig
+
+
+def _place(fig: Figure, block: Block, left: float, top: float) -> None:
+    first, (across, down) = None, block.pitch
+    for index, draw in enumerate(block.panels):
+        row, column = divmod(index, block.grid[1])
+        corner = left + _LEFT + column * across, top - (row + 1) * down + _BELOW
+        x, y, width, height = (np.array([corner, block.size]) / fig.get_size_inches()).flat
+        ax = fig.add_axes((x, y, width, height), sharey=first if block.share_y else None)
+        first = first or ax
+        draw(ax)
+        if block.share_y and column:
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
 
 
 def dress(ax: Axes, x: str = "", y: str = "", title: str = "", *, grid: bool = True) -> None:
@@ -117,9 +145,9 @@ def log_scale(ax: Axes, which: str = "y") -> None:
             continue
         ax.set(**{f"{name}scale": "log"})
         axis.set_minor_locator(ticker.NullLocator())
-        if high < 30 * low:
+        if high < 100 * low:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-            ax.set(**{f"{name}lim": (low / 1.7, high * 1.7)})
+            ax.set(**{f"{name}lim": (low / 1.5, high * 1.5)})
         axis.set_major_formatter(ticker.FuncFormatter(_power_of_ten))
 
 
@@ -137,9 +165,8 @@ def _legend_below(fig: Figure) -> None:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        columns = min(len(entries), int(fig.get_figwidth() // 1.3))
-        place = "outside lower center"
-        fig.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, fontsize=9)
+        style: dict[str, Any] = {"frameon": False, "fontsize": 9, "columnspacing": 1.4}
+        fig.legend(entries.values(), entries, loc="lower center", ncols=len(entries), **style)
 
 
 def band(ax: Axes, along: Floats, mean: Floats, std: Floats, *, upright: bool = False) -> None:

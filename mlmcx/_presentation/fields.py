@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +12,6 @@ from matplotlib.colors import Normalize
 
 from mlmcx._errors import StudyError
 from mlmcx._meshes.mesh import Mesh
-from mlmcx._meshes.transfer import interpolation
 from mlmcx._presentation import canvas, geometry
 from mlmcx._presentation.canvas import Block, Figure, compose, dress
 from mlmcx._presentation.lines import LINE_SIZE, vector_band, wall_block
@@ -24,6 +23,7 @@ from mlmcx._presentation.subject import (
     estimates,
     is_scalar,
     main_quantity,
+    require_archive,
     study_name,
 )
 from mlmcx._presentation.words import counted, number
@@ -82,17 +82,21 @@ def moment_blocks(
 
 
 def _sheets(shown: Sequence[Estimate], at: Mapping[str, float] | None) -> Block:
-    means, spreads = [], []
+    pairs = []
     for one in shown:
         assert one.mesh is not None
         sheet = Sheet(one.mesh, at)
-        paint = partial(sheet.paint, units=one.units)
-        negative = int((one.variance < 0).sum())
-        note = f" (variance < 0 in {counted(negative, 'cell')})" if negative else ""
-        means.append(partial(paint, values=one.mean, title=f"mean of {one.name}"))
-        title = f"std of {one.name}{note}"
-        spreads.append(partial(paint, values=one.std, title=title, **spread_scale(one.std)))
-    return sheet.pairs(list(zip(means, spreads, strict=True)))
+        mean = partial(sheet.paint, values=one.mean, title=f"mean of {one.name}", units=one.units)
+        pairs.append([mean, partial(_spread, sheet, one)])
+    return sheet.block(pairs)
+
+
+def _spread(sheet: Sheet, shown: Estimate, ax: Axes) -> None:
+    sheet.paint(ax, shown.std, f"std of {shown.name}", shown.units, **spread_scale(shown.std))
+    if negative := int((shown.variance < 0).sum()):
+        note = f"0 in {counted(negative, 'cell')} of\nnegative variance"
+        below = {"xytext": (45, -18), "textcoords": "offset points", "ha": "right", "va": "top"}
+        ax.annotate(note, (1, 0), xycoords="axes fraction", size=7, color="#666666", **below)  # type: ignore[arg-type]
 
 
 def _density(archive: Archive, scalar: Estimate, ax: Axes) -> None:
@@ -119,6 +123,7 @@ def streamlines(
 
     The baseline, unless it is at rest in that plane, and the reference stand beside it.
     """
+    require_archive(archive)
     meshes = (archive.mesh(name) for name in _VELOCITY.values() if name in archive.quantities)
     mesh = next(filter(None, meshes), None)
     axes = [] if mesh is None else geometry.free_axes(mesh, geometry.section(mesh, at))
@@ -146,15 +151,18 @@ def streamlines(
         for title, (where, velocity) in flows.items()
     ]
     title = f"{study_name(archive)}: streamlines and speed of ({', '.join(names)})"
-    return compose(title, Block(sheet.size, panels))
+    return compose(title, sheet.block([panels]), legend=False)
 
 
 def _stream(ax: Axes, sheet: Sheet, velocity: Floats, title: str, units: str) -> None:
     speed, count = np.hypot(*velocity), 100
     sheet.paint(ax, speed, title, units, cmap="viridis", norm=Normalize(0, speed.max() or 1))
     lines, points = geometry.raster(sheet.mesh, sheet.at, count)
-    matrix, outside = interpolation(sheet.mesh, points), ~geometry.contains(sheet.mesh, points)
-    a, b = (np.ma.array(matrix @ part, mask=outside).reshape(count, -1).T for part in velocity)
+    a, b = (
+        part.reshape(count, -1).T for part in geometry.resample(sheet.mesh, points, [*velocity])
+    )
     if speed.any():
-        ax.streamplot(*lines, a, b, color="white", linewidth=0.6, arrowsize=0.6, density=1.1)
-        sheet.frame(ax, title)
+        ratio = float(np.clip(sheet.ratio, 1 / 3, 3)) ** 0.5
+        style: dict[str, Any] = {"color": "white", "linewidth": 0.6, "arrowsize": 0.6}
+        ax.streamplot(*lines, a, b, density=(1.2 * ratio, 1.2 / ratio), **style)
+        ax.set(xlim=sheet.box[0], ylim=sheet.box[1])

@@ -1,6 +1,6 @@
 """Where a mesh is: its inside, lines and planes through it, and the run of its walls."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from mlmcx._errors import StudyError, suggest
 from mlmcx._meshes.mesh import Mesh, tensor_points
+from mlmcx._meshes.transfer import interpolation
 from mlmcx._types import Floats, Ints
 
 Mask = NDArray[np.bool_]
@@ -66,6 +67,15 @@ def nearest_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Mask]:
     mirrored = tree.query(centres - 0.7 * (points - centres))[1]
     spacing = tree.query(centres, k=[2])[0][:, 0]
     return cells, (mirrored == cells) | (distance <= 0.75 * spacing)
+
+
+def resample(mesh: Mesh, points: Floats, fields: Sequence[Floats]) -> Floats:
+    """Each field at the points, in a row; NaN outside the mesh."""
+    inside = contains(mesh, points)
+    values = np.full((len(fields), len(points)), np.nan)
+    if inside.any():
+        values[:, inside] = (interpolation(mesh, points[inside]) @ np.transpose(fields)).T
+    return values
 
 
 def fixed_axes(mesh: Mesh, at: Mapping[str, float], free: int) -> dict[str, float]:

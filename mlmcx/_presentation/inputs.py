@@ -17,7 +17,7 @@ from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._presentation import canvas, geometry
 from mlmcx._presentation.canvas import Block, Figure, compose, dress
 from mlmcx._presentation.paint import Sheet, colour_scale
-from mlmcx._presentation.subject import level_data, study_name
+from mlmcx._presentation.subject import level_data, require_archive, study_name
 from mlmcx._presentation.words import labelled
 from mlmcx._rans.inputs import realizations
 from mlmcx._types import Floats
@@ -31,6 +31,7 @@ _CORNERS = np.array([[1, 0], [0, 0], [0.5, np.sqrt(3) / 2]])
 
 def closure_kind(archive: Archive) -> str | None:
     """``rev`` or ``rrst``; None for a model that is not a flow."""
+    require_archive(archive)
     kind: str | None = (archive.study.get("tables") or {}).get("closure", {}).get("kind")
     return kind
 
@@ -51,19 +52,25 @@ def realization(
         fields = {"nu_t": drawn.nu_t}
     else:
         fields = {f"R_{ij}": drawn.stress[:, k] for k, ij in enumerate(COMPONENTS[:3])}
-    pairs = []
+    groups = []
     for name, values in fields.items():
-        baseline = data[f"{name}_baseline"]
-        colours = colour_scale(np.append(values, baseline))
-        paint = partial(sheet.paint, units=baseline.attrs["units"], **colours)
-        pairs.append(
-            (
-                partial(paint, values=baseline.values, title=f"{name}, baseline"),
-                partial(paint, values=values, title=f"{name}, sample {sample}"),
-            )
+        baseline, units = data[f"{name}_baseline"].values, data[f"{name}_baseline"].attrs["units"]
+        paint, shared = partial(sheet.paint, units=units), colour_scale(np.append(values, baseline))
+        change = values - baseline
+        groups.append(
+            [
+                partial(paint, values=baseline, title=f"{name}, baseline", **shared),
+                partial(paint, values=values, title=f"{name}, sample {sample}", **shared),
+                partial(
+                    paint,
+                    values=change,
+                    title="difference",
+                    **colour_scale(np.append(change, -change)),
+                ),
+            ]
         )
     title = f"{study_name(archive)}: one realization of the input on level {level}"
-    return compose(title, sheet.pairs(pairs))
+    return compose(title, sheet.block(groups), legend=False)
 
 
 def _stresses(
@@ -106,7 +113,7 @@ def stress_densities(
         ax.locator_params(nbins=4)
 
     title = f"{study_name(archive)}: {samples:,} random stresses at {where}"
-    return compose(title, Block((3.6, 2.5), [partial(draw, k=k) for k in range(6)]))
+    return compose(title, Block((2.8, 1.8), [partial(draw, k=k) for k in range(6)]))
 
 
 def barycentric(
@@ -123,17 +130,17 @@ def barycentric(
         ax.fill(*_CORNERS.T, facecolor="#f7f7f7", edgecolor=canvas.INK, linewidth=1)
         ax.plot(*points.T, ".", color=canvas.SKY, ms=3, mew=0, label="samples", rasterized=True)
         _enclose(ax, points)
-        marks = {"ls": "", "ms": 8, "mec": "white"}
-        ax.plot(*points.mean(axis=0), marker="o", c=canvas.BLUE, label="mean state", **marks)
+        marks = {"ls": "", "mec": "white"}
+        ax.plot(*points.mean(axis=0), marker="o", c=canvas.BLUE, label="mean state", ms=11, **marks)
         state = anisotropy.barycentric(baseline) @ _CORNERS
-        ax.plot(*state, marker="D", c=canvas.RED, label="baseline", **marks)
+        ax.plot(*state, marker="D", c=canvas.RED, label="baseline", ms=6, **marks)
         for (x, y), name in zip(_CORNERS, ("one", "two", "three"), strict=True):
             ax.text(x, y + (0.025 if y else -0.055), f"{name}-component", ha="center", fontsize=9)
         ax.set(aspect="equal", xlim=(-0.15, 1.15), ylim=(-0.08, 0.95))
         ax.set_axis_off()
 
     title = f"{study_name(archive)}: anisotropy at {where}"
-    return compose(title, Block((6.0, 4.6), [draw]))
+    return compose(title, Block((5.0, 4.0), [draw], right=0.8))
 
 
 def _enclose(ax: Axes, points: Floats) -> None:

@@ -21,7 +21,6 @@ from mlmcx._types import Floats
 if TYPE_CHECKING:
     from mlmcx._api.archive import Archive
 
-LEVEL_SIZE = 3.9, 3.1
 _RATES = {
     "alpha": "\N{GREEK SMALL LETTER ALPHA}",
     "beta": "β",
@@ -66,7 +65,7 @@ def convergence(archive: Archive, quantity: str | None = None) -> Figure:
         partial(moment, key="variance", rate="beta"),
     ]
     title = f"{study_name(archive)}: convergence of {name}"
-    return compose(title, Block(LEVEL_SIZE, [*panels, cost]), legend=False)
+    return compose(title, Block((3.0, 2.6), [*panels, cost]), legend=False)
 
 
 def level_curve(
@@ -118,7 +117,7 @@ def samples(archive: Archive, quantity: str | None = None) -> Figure:
         ax.set_xticks(index)
         dress(ax, "level", "share [%]")
 
-    return compose(f"{study_name(archive)}: samples", Block((4.6, 3.1), [counts, shares]))
+    return compose(f"{study_name(archive)}: samples", Block((3.8, 2.6), [counts, shares]))
 
 
 def work(archive: Archive, quantity: str | None = None) -> Figure:
@@ -146,7 +145,7 @@ def work(archive: Archive, quantity: str | None = None) -> Figure:
         "multilevel": (np.cumsum(np.sqrt(variance * costs)) ** 2, np.cumsum(costs), BLUE),
     }
     spent = float(costs @ (good + levels["failed"].values))
-    budget = np.geomspace(min(4 * costs[0], spent), 300 * spent, 200)[:, None]
+    budget = np.geomspace(min(4 * costs[0], spent), 100 * spent, 200)[:, None]
 
     def draw(ax: Axes) -> None:
         for method, (constant, least, colour) in methods.items():
@@ -159,4 +158,4 @@ def work(archive: Archive, quantity: str | None = None) -> Figure:
         dress(ax, label, labelled("RMS error of the mean", error["total"].attrs["units"]))
 
     title = f"{study_name(archive)}: predicted error of {name} against work"
-    return compose(title, Block((7.0, 3.9), [draw]))
+    return compose(title, Block((6.2, 3.3), [draw]))

@@ -13,18 +13,17 @@ from matplotlib.axes import Axes
 from mlmcx._errors import StudyError
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
-from mlmcx._meshes.transfer import interpolation
 from mlmcx._presentation import canvas, geometry
 from mlmcx._presentation.canvas import Block, Figure, compose, dress
-from mlmcx._presentation.paint import paint_surface, spread_scale
+from mlmcx._presentation.paint import BAR_ROOM, paint_surface, spread_scale
 from mlmcx._presentation.reference import Comparison, Reference, compare
-from mlmcx._presentation.subject import Estimate, estimate, study_name
+from mlmcx._presentation.subject import Estimate, estimate, require_archive, study_name
 from mlmcx._presentation.words import labelled
 
 if TYPE_CHECKING:
     from mlmcx._api.archive import Archive
 
-LINE_SIZE = 5.6, 2.9
+LINE_SIZE = 5.0, 2.3
 _MOST_STATIONS = 12
 
 
@@ -63,7 +62,7 @@ def profiles(
         partial(_profile, field=field, at=station, data=data, chosen=chosen)
         for station, chosen in zip(stations, shown, strict=True)
     ]
-    size = (2.6, 3.4) if field.fills_space else LINE_SIZE
+    size = (2.1, 2.8) if field.fills_space else LINE_SIZE
     return compose(title, Block(size, panels, share_y=True))
 
 
@@ -99,12 +98,11 @@ def _profile(
     assert mesh is not None
     (axis,) = geometry.free_axes(mesh, at)
     along, points = geometry.line(mesh, at)
-    matrix = interpolation(mesh, points)
-    hole = np.where(geometry.contains(mesh, points), 0, np.nan)
-    std = np.maximum(matrix @ field.std, 0)
-    canvas.band(ax, along, matrix @ field.mean + hole, std, upright=upright)
-    if field.baseline is not None:
-        canvas.baseline_curve(ax, along, matrix @ field.baseline + hole, upright=upright)
+    known = [field.mean, field.std] + ([] if field.baseline is None else [field.baseline])
+    mean, std, *baselines = geometry.resample(mesh, points, known)
+    canvas.band(ax, along, mean, np.maximum(std, 0), upright=upright)
+    for baseline in baselines:
+        canvas.baseline_curve(ax, along, baseline, upright=upright)
     if data is not None and chosen.any():
         marks = data.coords[axis][chosen], data.values[chosen]
         canvas.reference_marks(ax, *marks, data.label, upright=upright)
@@ -135,7 +133,7 @@ def wall_block(field: Estimate, patch: str | None = None, data: Comparison | Non
     patches = geometry.chosen_patches(mesh, patch)
     if len(mesh.axes) == 2:
         panels = [partial(_wall_band, field=field, patch=name, data=data) for name in patches]
-        return Block((8.5, 3.3) if len(panels) == 1 else LINE_SIZE, panels)
+        return Block((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels)
     shown = ("mean", field.mean, {}), ("std", field.std, spread_scale(field.std))
     surface = partial(paint_surface, mesh=mesh, units=field.units)
     panels = [
@@ -143,7 +141,7 @@ def wall_block(field: Estimate, patch: str | None = None, data: Comparison | Non
         for name in patches
         for what, values, colours in shown
     ]
-    return Block(LINE_SIZE, panels, columns=2)
+    return Block(LINE_SIZE, panels, columns=2, right=BAR_ROOM)
 
 
 def _wall_band(ax: Axes, field: Estimate, patch: str, data: Comparison | None) -> None:
@@ -180,7 +178,8 @@ def vector_band(field: Estimate, ax: Axes) -> None:
 
 def y_plus(archive: Archive, *, patch: str | None = None) -> Figure:
     """The baseline's y+ along the walls, on every level."""
-    if not archive.levels or "y_plus" not in archive.levels[0]:
+    require_archive(archive)
+    if "y_plus" not in archive.levels[0]:
         raise StudyError("This archive has no y+: it is not of a flow with wall quantities.")
     meshes = [mesh_from_dataset(level, "face") for level in archive.levels]
 
@@ -202,4 +201,4 @@ def y_plus(archive: Archive, *, patch: str | None = None) -> Figure:
 
     panels = [partial(draw, name=name) for name in geometry.chosen_patches(meshes[0], patch)]
     title = f"{study_name(archive)}: y+ of the baseline's first cells"
-    return compose(title, Block((8.5, 3.3) if len(panels) == 1 else LINE_SIZE, panels))
+    return compose(title, Block((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels))

@@ -98,7 +98,7 @@ class LiveView:
             dress(ax, "CPU time [s]", one.label, "mean ± 2 standard errors")
 
         field = moment_blocks([shown], scalar) if np.isfinite(shown.mean).any() else []
-        figure = compose("", Block((4.8, 2.6), [variances, errors]), *field)
+        figure = compose("", Block((4.2, 1.9), [variances, errors]), *field)
         return canvas.image(figure, f"Level variances, error and {name}")
 
 

@@ -12,10 +12,11 @@ from matplotlib.colors import Normalize
 
 from mlmcx._meshes.mesh import Mesh, quad_corners
 from mlmcx._presentation import geometry
-from mlmcx._presentation.canvas import GREY, INK, Block, Panel, dress, literal
+from mlmcx._presentation.canvas import GREY, INK, Block, Panel, dress
 from mlmcx._presentation.words import labelled
 from mlmcx._types import Floats
 
+BAR_ROOM = 0.85
 _PIXELS = 240
 _MOST_STRETCH = 6.0
 
@@ -36,26 +37,18 @@ class Sheet:
             self._lines, points = geometry.raster(mesh, self.at, _PIXELS)
             self._cells, self._inside = geometry.nearest_cells(mesh, points)
 
-    @property
-    def size(self) -> tuple[float, float]:
-        """Inches for one panel with its labels and colour bar."""
-        ratio = float(np.clip(self.ratio, 1 / 2, _MOST_STRETCH))
-        width = min(2.5 * ratio, 5.0)
-        return width + 1.4, width / ratio + 0.85
+    def block(self, groups: Sequence[Sequence[Panel]]) -> Block:
+        """Groups of panels: each in a column if the domain is squarish, else in a row.
 
-    @property
-    def where(self) -> str:
-        return "".join(f" at {axis} = {value:.4g}" for axis, value in self.at.items())
+        Proportions are true, unless the domain is too slender to see.
+        """
+        ratio = float(np.clip(self.ratio, 1 / _MOST_STRETCH, _MOST_STRETCH))
+        rows = list(zip(*groups, strict=True)) if ratio < 1.5 and len(groups) > 1 else groups
+        width = min(2.5 * max(ratio, ratio**0.5), 4.9 if len(rows[0]) < 3 else 3.3)
+        panels = [panel for row in rows for panel in row]
+        return Block((width, width / ratio), panels, len(rows[0]), right=BAR_ROOM)
 
-    def pairs(self, pairs: Sequence[tuple[Panel, Panel]]) -> Block:
-        """Pairs of panels: in columns if the domain is squarish, else in rows."""
-        if self.ratio < 1.5 and len(pairs) > 1:
-            return Block(self.size, [pair[k] for k in (0, 1) for pair in pairs], len(pairs))
-        return Block(self.size, [panel for pair in pairs for panel in pair], 2)
-
-    def paint(
-        self, ax: Axes, values: Floats, title: str, units: str, **colours: Any
-    ) -> ScalarMappable:
+    def paint(self, ax: Axes, values: Floats, title: str, units: str, **colours: Any) -> None:
         """Colour each cell by its value. ``colours`` may set ``cmap`` and ``norm``."""
         mesh, style = self.mesh, colour_scale(values) | colours | {"rasterized": True}
         artist: ScalarMappable
@@ -65,18 +58,13 @@ class Sheet:
         else:
             artist = _cells(ax, mesh, values, style)
             ax.add_collection(LineCollection(list(self._edges), colors=INK, linewidths=0.6))
-        self.frame(ax, title)
-        colour_bar(ax, artist, units, self.ratio)
-        return artist
-
-    def frame(self, ax: Axes, title: str) -> None:
-        """True proportions, unless the domain is too slender to see."""
-        x, y = (labelled(axis, self.mesh.units) for axis in self.axes)
-        dress(ax, x, y, title + self.where, grid=False)
+        x, y = (labelled(axis, mesh.units) for axis in self.axes)
+        where = "".join(f" at {axis} = {value:.4g}" for axis, value in self.at.items())
+        dress(ax, x, y, labelled(title, units) + where, grid=False)
         if np.diff(self.box).all():
             ax.set(xlim=self.box[0], ylim=self.box[1])
-        ax.set_box_aspect(1 / np.clip(self.ratio, 1 / _MOST_STRETCH, _MOST_STRETCH))
         ax.locator_params(nbins=5)
+        colour_bar(ax, artist)
 
 
 def paint_surface(
@@ -90,8 +78,8 @@ def paint_surface(
     x, y = np.delete(mesh.centres[faces], thinnest, axis=1).T
     marks = ax.scatter(x, y, c=values[faces], s=np.clip(2.5e4 / len(faces), 2, 150), **style)
     x, y = (labelled(axis, mesh.units) for axis in np.delete(mesh.axes, thinnest))
-    dress(ax, x, y, f"{title} on {patch}" if patch else title, grid=False)
-    colour_bar(ax, marks, units, 1.5)
+    dress(ax, x, y, labelled(title, units) + (f" on {patch}" if patch else ""), grid=False)
+    colour_bar(ax, marks)
 
 
 def _cells(ax: Axes, mesh: Mesh, values: Floats, style: dict[str, Any]) -> ScalarMappable:
@@ -121,11 +109,10 @@ def spread_scale(values: Floats) -> dict[str, Any]:
     return {"cmap": "magma", "norm": Normalize(0, np.nanmax(values, initial=0) or 1)}
 
 
-def colour_bar(ax: Axes, artist: ScalarMappable, units: str, ratio: float = 1.0) -> None:
-    unit = 1 / float(np.clip(ratio, 1 / 2, 2))
-    bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1 + 0.04 * unit, 0, 0.05 * unit, 1)))
-    bar.locator = ticker.MaxNLocator(5)
+def colour_bar(ax: Axes, artist: ScalarMappable) -> None:
+    inch = ax.figure.dpi / ax.bbox.width
+    bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1 + 0.08 * inch, 0, 0.12 * inch, 1)))
+    bar.locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
     bar.formatter = ticker.FuncFormatter(lambda value, _: f"{value + 0:.6g}".replace("-", "\u2212"))
     bar.ax.spines[:].set_visible(False)
     bar.ax.tick_params(labelsize=8, color=GREY, labelcolor=INK)
-    bar.set_label(literal(labelled("", units)), fontsize=9, color=INK)

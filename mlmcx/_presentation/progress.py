@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -20,11 +20,23 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
 def terminal_progress(console: Console | None = None) -> Iterator[Callable[[Progress], None]]:
     """A callback that shows progress on standard error."""
     console = console or Console(stderr=True)
-    if not console.is_interactive:
-        yield ProgressLog(console)
-        return
-    with Live(console=console, refresh_per_second=2, transient=True) as live:
-        yield lambda progress: live.update(_Bars(progress))
+    announced: set[str | None] = {None}
+    with ExitStack() as stack:
+        log = ProgressLog(console)
+        bars = Live(console=console, refresh_per_second=2, transient=True)
+        if console.is_interactive:
+            stack.enter_context(bars)
+
+        def show(progress: Progress) -> None:
+            if getattr(progress, "dashboard_link", None) not in announced:
+                announced.add(progress.dashboard_link)
+                console.print(Text(f"Live view: {progress.dashboard_link}"), soft_wrap=True)
+            if console.is_interactive:
+                bars.update(_Bars(progress))
+            else:
+                log(progress)
+
+        yield show
 
 
 def time_left(seconds: float | None) -> str:

@@ -52,11 +52,17 @@ def study_name(archive: Archive) -> str:
     return printable(archive.study.get("name") or PurePath(archive.path).name)
 
 
+def require_archive(archive: Archive) -> None:
+    if not hasattr(archive, "quantities"):
+        raise StudyError(f"Give an archive from mlmcx.open or study.run, not {archive!r}.")
+    if not archive.quantities:
+        raise ArchiveError(f"{archive.path} holds no samples yet.")
+
+
 def main_quantity(archive: Archive, quantity: str | None = None) -> str:
     """The quantity asked for, else the last run's, else the study's, else the first."""
+    require_archive(archive)
     names = archive.quantities
-    if not names:
-        raise ArchiveError(f"{archive.path} holds no samples yet.")
     if quantity is not None:
         if quantity not in names:
             raise StudyError(

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from mlmcx import Mesh, StudyError
+from mlmcx._meshes.hill import hill_height, hill_meshes
+from mlmcx._presentation import geometry
+
+
+def test_the_hill_is_outside_its_mesh():
+    points = np.random.default_rng(0).uniform((0, 0), (9, 3), (4000, 2))
+    above = points[:, 1] - hill_height(points[:, 0])
+    clear = np.abs(above) > 0.02  # of the chords between nodes
+    inside = geometry.contains(hill_meshes(2)["cell"], points)
+    np.testing.assert_array_equal(inside[clear], above[clear] > 0)
+    assert (~inside).sum() > 200
+
+
+def test_the_boundary_itself_is_inside():
+    mesh = Mesh.grid([0, 1, 2], [0, 1])
+    inside = geometry.contains(mesh, np.array([[0, 0], [2, 1], [1, 1], [2.001, 0.5]]))
+    assert inside.tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("thickness", [1, 0.01])
+def test_a_step_is_found_from_centres_alone(thickness):
+    edges = np.linspace(0, 1, 21)
+    centres = Mesh.grid(edges, thickness * edges).centres
+    mesh = Mesh(centres[(centres / [1, thickness] > 0.5).any(axis=1)])
+    points = np.random.default_rng(0).uniform(size=(2000, 2))
+    inside = geometry.contains(mesh, points * [1, thickness])
+    assert inside[(points > 0.5).any(axis=1)].all()
+    assert not inside[(points < 0.4).all(axis=1)].any()
+
+
+def test_faces_of_a_closed_wall_are_put_in_order():
+    angles = np.random.default_rng(0).permutation(60) * 2 * np.pi / 60 + 0.01
+    wall = Mesh(np.column_stack([np.cos(angles), 0.1 * np.sin(angles)]))
+    axis, faces = geometry.wall_runs(wall)[""]
+    assert axis == 0
+    np.testing.assert_allclose(np.abs(np.diff(np.unwrap(angles[faces]))), 2 * np.pi / 60)
+    with pytest.raises(StudyError, match="some values of x twice"):
+        geometry.along_wall(wall, "x", np.array([0.0]), None)
