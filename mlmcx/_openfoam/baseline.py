@@ -46,14 +46,14 @@ def solve_baseline(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSet
 
 
 def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -> Arrays:
-    solution = unstopped(case.dictionaries[_SOLUTION])
+    solution = unstopped(case.dictionaries[_SOLUTION], level)
     with workspace(settings) as work:
         mesh.link_into(work.folder)
 
         def attempt(controls: syntax.Dictionary) -> Path:
             return converge(
                 work,
-                case.with_entries(_SOLUTION, **controls),
+                case.with_file(_SOLUTION, controls),
                 tolerance=settings.baseline_tolerance,
                 ranks=settings.ranks_on(level),
                 turbulent=True,

@@ -21,7 +21,6 @@ _DICTIONARIES = {
     "system/controlDict": None,
     "system/fvSchemes": None,
     "system/fvSolution": None,
-    "system/fvSolution.sample": None,
     "constant/transportProperties": None,
     "constant/turbulenceProperties": None,
     "constant/MRFProperties": None,
@@ -49,8 +48,11 @@ class Case:
 
     def with_entries(self, path: str, /, **entries: object) -> "Case":
         """A copy in which a dictionary has these entries too."""
-        changed = self.dictionaries.get(path, {}) | entries
-        return replace(self, dictionaries={**self.dictionaries, path: changed})
+        return self.with_file(path, self.dictionaries.get(path, {}) | entries)
+
+    def with_file(self, path: str, entries: Dictionary) -> "Case":
+        """A copy in which a dictionary has these entries alone."""
+        return replace(self, dictionaries={**self.dictionaries, path: entries})
 
     def files(self) -> dict[str, bytes]:
         """Every file but the mesh, with the fields at time 0."""

@@ -33,12 +33,15 @@ UTILITY_FILES = control_file({"writeFormat": "ascii"}, 1, 1) | {
 """The least that the mesh utilities start with."""
 
 
-def unstopped(solution: Dictionary) -> Dictionary:
-    """An fvSolution that never stops by itself, so that convergence can be judged outside.
+def unstopped(solution: Dictionary, level: int) -> Dictionary:
+    """A level's fvSolution, which never stops by itself: convergence is judged outside.
 
     A linear solver below its absolute tolerance does nothing, which would pass for convergence.
     """
     solution = deepcopy(solution)
+    if factors := solution.pop("levelRelaxation", None):
+        equations = solution.setdefault("relaxationFactors", {}).setdefault("equations", {})
+        equations["U"] = factors[min(level, len(factors) - 1)]
     simple = solution.setdefault("SIMPLE", {})
     simple.pop("residualControl", None)
     if simple.pop("pRefPoint", None) or "pRefCell" in simple:  # neither suits every level's mesh
@@ -52,17 +55,22 @@ def unstopped(solution: Dictionary) -> Dictionary:
 
 
 def cautious(solution: Dictionary) -> Dictionary:
-    """An fvSolution with more under-relaxation, for a second attempt."""
+    """An fvSolution with more under-relaxation and a second pressure solve, for another attempt."""
     factors = solution.get("relaxationFactors", {})
     if not {"fields", "equations"} & set(factors):  # the old form, a single table
         factors = {"fields": {"p": factors.get("p", 1)}, "equations": factors}
     fields, equations = factors.get("fields", {}), factors.get("equations", {})
     lower = {key: max(float(old) ** 3, 0.7 * float(old)) for key, old in equations.items()}
-    pressure = 0.7 * float(lookup(fields, "p") or 1)
-    return solution | {"relaxationFactors": {"fields": {"p": pressure}, "equations": lower}}
+    pressure = 0.7 * float(_lookup(fields, "p") or 1)
+    simple = solution["SIMPLE"]
+    correctors = max(1, int(simple.get("nNonOrthogonalCorrectors", 0)))
+    return solution | {
+        "SIMPLE": simple | {"nNonOrthogonalCorrectors": correctors},
+        "relaxationFactors": {"fields": {"p": pressure}, "equations": lower},
+    }
 
 
-def lookup(entries: Dictionary, name: str) -> str | None:
+def _lookup(entries: Dictionary, name: str) -> str | None:
     """The entry for a name: its own, or else that of the last pattern that matches."""
     if name in entries:
         return str(entries[name])

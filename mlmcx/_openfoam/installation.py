@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 from dataclasses import dataclass
@@ -43,7 +44,8 @@ class Installation:
 
 def find(settings: OpenFoamSettings) -> Installation:
     """The OpenFOAM that a study names, or else the one on this machine."""
-    return _find(settings.bashrc, tuple(settings.prefix), os.environ.get("PATH", ""))
+    prefix = settings.prefix or shlex.split(os.environ.get("MLMCX_OPENFOAM_PREFIX", ""))
+    return _find(settings.bashrc, tuple(prefix), os.environ.get("PATH", ""))
 
 
 @cache

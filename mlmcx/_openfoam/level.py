@@ -71,7 +71,7 @@ class OpenFoamLevel(FlowLevel):
         _ = self._force, self.solved.mesh.digest
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
-        """Start from the baseline. If that fails, ramp the input up, with more relaxation."""
+        """Start from the baseline. If that fails, ramp the input up with care."""
         case = self.case(nu_t, tau)
         with workspace(self.settings, timed=True) as work:
             self.solved.mesh.link_into(work.folder)
@@ -85,15 +85,19 @@ class OpenFoamLevel(FlowLevel):
                 raise type(error)(f"OpenFOAM on mesh {self.number}: {error}. {kept}") from None
             return Solution(self.gauges.measure(Flow.read(folder, case, self.solved.mesh)))
 
-    def case(self, nu_t: Floats, tau: Floats | None) -> Case:
-        """The case for one input, starting from the baseline."""
+    def case(self, nu_t: Floats, tau: Floats | None, *, careful: bool = False) -> Case:
+        """The case for one input, starting from the baseline.
+
+        A ``careful`` one has more relaxation, and damping where there is no eddy viscosity. It
+        takes about three times as many iterations.
+        """
         case, mesh = self.solved.case, self.solved.mesh
-        dictionaries = dict(case.dictionaries)
-        solution = dictionaries.pop(f"{_SOLUTION}.sample", dictionaries[_SOLUTION])
-        case = replace(case, dictionaries=dictionaries | {_SOLUTION: unstopped(solution)})
+        solution = unstopped(case.dictionaries[_SOLUTION], self.number)
+        case = case.with_file(_SOLUTION, cautious(solution) if careful else solution)
         patches = self._patch_viscosity(nu_t)
         # Damping would cancel the viscosity of a wall function along with the rest.
-        if nu_t.any() or max(values.max() for values in patches.values()) > 1e-6 * case.nu:
+        wall_functions = max(values.max() for values in patches.values()) > 1e-6 * case.nu
+        if not careful or nu_t.any() or wall_functions:
             case = with_viscosity(case, mesh, nu_t, patches)
         else:
             case = with_damping(case, mesh, self.baseline.nu_t, patches)
@@ -114,8 +118,7 @@ class OpenFoamLevel(FlowLevel):
         start: dict[str, bytes] = {}
         for share in (*_RAMP, 1.0):
             mixed = share * nu_t + (1 - share) * self.baseline.nu_t
-            case = self.case(mixed, None if tau is None else share * tau)
-            case = case.with_entries(_SOLUTION, **cautious(case.dictionaries[_SOLUTION]))
+            case = self.case(mixed, None if tau is None else share * tau, careful=True)
             fields = {
                 name: field for name, field in case.fields.items() if f"0/{name}" not in start
             }

@@ -105,6 +105,9 @@ class Duct(_Templated):
         across = edges[_node(cube[:, 1:], len(edges) - 1)]
         return np.column_stack([_node(cube[:, 0], 1) * _DUCT_LENGTH, across])
 
+    def for_viewing(self, mesh: PolyMesh) -> PolyMesh:
+        return replace(mesh, points=mesh.points / [10 * _DUCT_LENGTH, 1, 1])
+
     def gauges(self, level: int, case: Case, mesh: PolyMesh) -> Gauges:
         return _DuctGauges(level)
 

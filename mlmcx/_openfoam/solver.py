@@ -34,6 +34,10 @@ class OpenFoamSolver(FlowSolver):
     def gauges(self, level: int, case: Case, mesh: PolyMesh) -> Gauges:
         """What is stored on a level."""
 
+    def for_viewing(self, mesh: PolyMesh) -> PolyMesh:
+        """A level's mesh in proportions that suit a picture."""
+        return mesh
+
     def check(self, levels: int) -> None:
         find(self.settings)
         cells = self.cells(levels - 1)

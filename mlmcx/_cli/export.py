@@ -1,0 +1,157 @@
+"""``mlmcx export``."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import dask
+
+from mlmcx._api.archive import Archive
+from mlmcx._api.archive import open as open_archive
+from mlmcx._api.study_file import study_from_record
+from mlmcx._errors import ArchiveError, StudyError
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._meshes.vtk import write_vtu
+from mlmcx._openfoam.export import Columns, write_fields, write_polyhedra
+from mlmcx._openfoam.level import OpenFoamLevel
+from mlmcx._openfoam.solver import OpenFoamSolver
+from mlmcx._openfoam.standalone import write_case
+from mlmcx._rans.level import RansLevel
+from mlmcx._rans.model import RansModel
+from mlmcx._sampling.noise import generator
+
+
+@click.command("export")
+@click.argument("archive", metavar="DIR")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["vtk", "openfoam", "netcdf"]),
+    help="vtk (the default) and openfoam hold the mean, standard deviation and standard error of "
+    "each field. netcdf holds every sample.",
+)
+@click.option(
+    "--sample",
+    type=(click.IntRange(0), click.IntRange(0)),
+    metavar="LEVEL ID",
+    help="Write this sample as an OpenFOAM case to run by hand.",
+)
+@click.option("--quantity", "quantities", multiple=True, help="Only this field. May be repeated.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    help="A new folder, or a file for netcdf. By default it is named after the archive.",
+)
+def command(
+    archive: str,
+    form: str | None,
+    sample: tuple[int, int] | None,
+    quantities: tuple[str, ...],
+    out: Path | None,
+) -> None:
+    """Write results for ParaView, OpenFOAM or NetCDF, or one sample as a case."""
+    if sample and form not in (None, "openfoam"):
+        raise click.UsageError("--sample writes an OpenFOAM case, so leave out --format.")
+    if quantities and (sample or form == "netcdf"):
+        raise click.UsageError("--quantity chooses among the fields of vtk and openfoam output.")
+    stored, form = open_archive(archive), form or "vtk"
+    ending = (
+        "-sample-{}-{}".format(*sample) if sample else ".nc" if form == "netcdf" else f"-{form}"
+    )
+    out = out or Path(Path(stored.path).stem + ending)
+    if out.is_file() or (out.is_dir() and (form == "netcdf" or any(out.iterdir()))):
+        raise StudyError(f"{out} exists. Remove it, or choose another --out.")
+    if sample:
+        _write_sample(stored, *sample, out)
+    elif form == "netcdf":
+        stored.to_netcdf(out)
+    elif form == "openfoam":
+        write_fields(out, _openfoam(stored), *_statistics(stored, quantities)[::2])
+    else:
+        _write_vtk(stored, quantities, out)
+    click.echo(f"Wrote {out}.")
+
+
+def _statistics(
+    archive: Archive, quantities: Sequence[str]
+) -> tuple[int, dict[str, Mesh], dict[str, Columns]]:
+    """The level that the estimates lie on, and its meshes and columns by dimension."""
+    names = quantities or [name for name in archive.quantities if archive.mesh(name) is not None]
+    if not names:
+        raise ArchiveError(f"{archive.path} has no fields on a mesh. Use --format netcdf.")
+    lazy = {}
+    for name in names:
+        if archive.mesh(name) is None:
+            raise StudyError(
+                f"{name} is not a field on a mesh. `mlmcx status` shows its statistics."
+            )
+        lazy[name] = archive.mean(name), archive.std(name), archive.standard_error(name)
+    meshes: dict[str, Mesh] = {}
+    columns: dict[str, Any] = {}
+    for name, estimates in dask.compute(lazy)[0].items():
+        mean = estimates[0]
+        level, (dim,) = max(mean.attrs["levels"]), mean.dims
+        if any(estimate.shape != mean.shape for estimate in estimates):
+            raise ArchiveError(f"Level {level} has too few samples for a variance. Run more.")
+        meshes[dim] = archive.mesh(name, level) or meshes[dim]
+        found = dict(zip(("mean", "std", "error"), estimates, strict=True))
+        if f"{name}_baseline" in archive.levels[level]:
+            found["baseline"] = archive.levels[level][f"{name}_baseline"]
+        for statistic, array in found.items():
+            units = mean.attrs.get("units", "1")
+            columns.setdefault(dim, {})[f"{name}_{statistic}"] = units, array.values
+    return level, meshes, columns
+
+
+def _write_vtk(archive: Archive, quantities: Sequence[str], out: Path) -> None:
+    level, meshes, columns = _statistics(archive, quantities)
+    solid = any(len(mesh.axes) == 3 for mesh in meshes.values())
+    if solid and archive.levels[level].attrs.get("flow") == "case":
+        try:
+            return write_polyhedra(out, _openfoam(archive), level, columns)
+        except StudyError as error:
+            click.echo(f"Writing points in place of cells. {error}", err=True)
+    out.mkdir(parents=True, exist_ok=True)
+    for dim, mesh in meshes.items():
+        fields = {name: values for name, (_, values) in columns[dim].items()}
+        write_vtu(out / (re.sub(r"\W", "_", dim) + ".vtu"), mesh, fields)
+
+
+def _write_sample(archive: Archive, level: int, number: int, out: Path) -> None:
+    """The input is drawn by the study's own solver, whose baseline it perturbs."""
+    counts = [dataset.sizes["sample"] for dataset in archive.levels]
+    if level >= len(counts) or number >= counts[level]:
+        raise StudyError(
+            f"There is no sample {number} on level {level}: the levels hold {counts} samples, and "
+            "both count from 0."
+        )
+    model, solver = _model(archive), _openfoam(archive)
+    prepared: RansLevel | None = None
+    flow: OpenFoamLevel | None = None
+    for below in range(level + 1):
+        prepared, flow = model.prepare(below, prepared), solver.prepare(below, flow)
+    assert prepared is not None and flow is not None
+    drawn = prepared.realize(generator(archive.study["seed"], level, number))
+    write_case(out, flow.case(drawn.nu_t, drawn.tau), flow.solved.mesh)
+
+
+def _model(archive: Archive) -> RansModel:
+    if "flow" not in archive.study.get("tables", {}):
+        raise StudyError(f"{archive.path} holds no flow. Use --format vtk or netcdf.")
+    loaded = study_from_record(archive.study)
+    if loaded.record["identity"] != archive.study["identity"]:
+        raise StudyError(f"The case or its inputs have changed since {archive.path} was written.")
+    assert isinstance(loaded.model, RansModel)
+    return loaded.model
+
+
+def _openfoam(archive: Archive) -> OpenFoamSolver:
+    """The archive's flow in OpenFOAM, whichever solver made the archive."""
+    model: Any = _model(archive)
+    if not isinstance(model.solver, OpenFoamSolver):
+        tables = archive.study["tables"]
+        tables = tables | {"flow": tables["flow"] | {"solver": "openfoam"}}
+        model = study_from_record(archive.study | {"tables": tables}).model
+    return model.solver
