@@ -13,12 +13,15 @@ from mlmcx._types import Floats
 
 # Shares of the tolerance. The bias is known only roughly, so it counts for more than its square.
 _SAMPLING = 0.7**0.5
-_BIAS = 0.6
-_BIAS_WEIGHT = 1.5
+_BIAS = 0.5
+_BIAS_WEIGHT = 2
+_SLACK = 1.035
 _BIAS_NOISE = 0.4
 FUTILE = 1 / 3
 """With a sampling error of this share of the bias, more samples gain 5% at most."""
 
+_TRUSTED = {"mean": 64, "variance": 512}
+_TRUST_SHARE = 0.25
 _CHEAPEST = 1e-8
 _MOST = 1e18
 
@@ -56,21 +59,12 @@ class Plan:
 
 
 class Planner:
-    """Plans that keep ``floor``, the counts already asked for, and end on at most ``levels``.
-
-    ``final`` says that no later plan can have more levels.
-    """
+    """Plans that keep ``floor``, the counts already asked for, and end on at most ``levels``."""
 
     def __init__(
-        self,
-        measured: Sequence[LevelSurvey],
-        scope: Scope,
-        floor: Sequence[int],
-        levels: int,
-        *,
-        final: bool,
+        self, measured: Sequence[LevelSurvey], scope: Scope, floor: Sequence[int], levels: int
     ) -> None:
-        self._scope, self._final = scope, final
+        self._scope = scope
         self._choices = range(len(measured), max(levels, len(measured)) + 1)
         new = len(self._choices) - 1
         self._floor = np.array([*floor, *[FEWEST_SAMPLES] * new], float)
@@ -90,7 +84,8 @@ class Planner:
             for outlook, tolerance in aims:
                 bias = outlook.bias(levels)
                 needed = outlook.to_resolve_bias(levels, _BIAS_NOISE * max(tolerance, bias))
-                error = _sampling_allowed(tolerance, bias, self._final)
+                error = _sampling_allowed(tolerance, bias)
+                needed = np.maximum(needed, self._to_trust(outlook, levels, error))
                 good = self._optimal(outlook, error, np.maximum(good, needed))
             plans.append(self._plan(good))
         return min(plans, key=lambda plan: plan.work)
@@ -125,6 +120,16 @@ class Planner:
             tight, loose = (tight, middle) if plan(middle).seconds <= seconds else (middle, loose)
         return plan(loose)
 
+    def _to_trust(self, outlook: Outlook, levels: int, error: float) -> Floats:
+        """Enough samples to believe a level's statistics, where they add little to the cost.
+
+        A few samples of a skewed correction mostly understate both its size and its variance,
+        and a run that stopped on them would be off by more than it reports.
+        """
+        work = self._work[:levels]
+        least = (np.sqrt(outlook.variances(levels) * work).sum() / error) ** 2
+        return np.minimum(_TRUSTED[outlook.target.statistic], _TRUST_SHARE * least / work)
+
     def _optimal(self, outlook: Outlook, error: float, floor: Floats) -> Floats:
         costs = (self._work / self._success)[: len(floor)]
         return optimal(outlook.variances(len(floor)), costs, error, floor)
@@ -139,12 +144,25 @@ class Planner:
         return Plan(counts.tolist(), good, self.seconds, float(seconds), float(work))
 
 
-def _sampling_allowed(tolerance: float, bias: float, final: bool) -> float:
-    """What the bias leaves of the tolerance. Too large a one is left to later levels, if any."""
+def suffices(outlook: Outlook, most_levels: int) -> bool:
+    """Whether a target is met. It asks a little less than a plan aims for, or rounds would not end.
+
+    A large bias is accepted only where no level can be added.
+    """
+    bias, tolerance = outlook.bias(outlook.levels), outlook.tolerance
+    if not tolerance or outlook.error > tolerance:
+        return outlook.error == 0
+    if bias > (1 if outlook.levels >= most_levels else _BIAS) * tolerance:
+        return False
+    return outlook.sampling <= _SLACK * _sampling_allowed(tolerance, bias)
+
+
+def _sampling_allowed(tolerance: float, bias: float) -> float:
+    """What the bias leaves of the tolerance. If that is little or nothing, what is of use."""
     share = bias / tolerance
     left = 1 - _BIAS_WEIGHT * min(share, _BIAS) ** 2
     if share > _BIAS:
-        left = max(min(left, 0.95 - min(share, 1) ** 2), 0) if final else 1
+        left = max(min(left, 0.95 - min(share, 1) ** 2), 0)
     return max(min(left**0.5, _SAMPLING) * tolerance, 0.95 * FUTILE * bias)
 
 

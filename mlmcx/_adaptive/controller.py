@@ -6,13 +6,12 @@ from itertools import zip_longest
 
 import numpy as np
 
-from mlmcx._adaptive.allocation import FUTILE, Plan, Planner
+from mlmcx._adaptive.allocation import FUTILE, Plan, Planner, suffices
 from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope, Target
 from mlmcx._adaptive.outlook import Outlook
 from mlmcx._estimators.survey import LevelSurvey, Survey
 
 _STEP = 3
-_SAMPLING_ENOUGH = 0.75**0.5
 _BUDGET_AIM, _BUDGET_SPENT = 0.98, 0.95
 _SMALL_ROUND = 1.1
 _NUDGE = 1.25
@@ -70,7 +69,7 @@ class Controller:
         self, outlooks: Sequence[Outlook], levels: Sequence[LevelSurvey], floor: Sequence[int]
     ) -> Plan:
         """The counts that the whole run would end with, if the statistics stay as they are."""
-        planner = Planner(levels, self._scope, floor, self._most_levels(outlooks), final=True)
+        planner = Planner(levels, self._scope, floor, self._most_levels(outlooks))
         return self._plan(planner, outlooks, [o.tolerance for o in outlooks], self._scope.budget)
 
     def _lacking_samples(
@@ -90,14 +89,14 @@ class Controller:
     def _next(
         self, surveys: Mapping[Target, Survey], levels: Sequence[LevelSurvey], targets: list[int]
     ) -> tuple[list[int], Plan | None] | Verdict:
-        outlooks = [Outlook(target, survey) for target, survey in surveys.items()]
+        outlooks = [Outlook(target, survey, patient=True) for target, survey in surveys.items()]
         budget, tolerant = self._scope.budget, outlooks[0].target.has_tolerance
         spent = sum(level.rows * level.seconds for level in levels)
         constant = not any(outlook.sampling for outlook in outlooks)
         if constant and levels[0].rows < _RARE_EVENTS:
             return self._scope.rounded([max(_RARE_EVENTS, targets[0]), *targets[1:]]), None
         most = self._most_levels(outlooks)
-        unmet = [o for o in outlooks if not (tolerant and _met(o))]
+        unmet = [o for o in outlooks if not (tolerant and suffices(o, most))]
         excuses = [self._excuse(outlook, most) if tolerant else "" for outlook in unmet]
         if all(excuses):
             misses = (e for o, e in zip(unmet, excuses, strict=True) if o.error > o.tolerance)
@@ -106,11 +105,13 @@ class Controller:
         unmet = [outlook for outlook, excuse in zip(unmet, excuses, strict=True) if not excuse]
         if budget is not None and spent >= _BUDGET_SPENT * budget:
             return out_of_budget(surveys)
-        reach = min(most, len(levels) + 1)
-        planner = Planner(levels, self._scope, targets, reach, final=len(levels) >= most)
+        planner = Planner(levels, self._scope, targets, most)
         stages = [max(outlook.tolerance, outlook.sampling / _STEP) for outlook in unmet]
         limit = budget if tolerant or budget is None else min(budget, _STEP**2 * spent)
         counts = self._plan(planner, unmet, stages, limit).counts
+        if len(counts) > len(levels) + 1:  # Measure the next level before building on a guess.
+            modest = self._scope.rounded([*(2 * n for n in targets), targets[-1]])
+            counts = np.minimum(counts[: len(modest)], modest).tolist()
         if counts == targets == [level.rows for level in levels]:
             counts = self._nudged(unmet, counts, most)
             if budget is not None and counts @ planner.seconds[: len(counts)] > budget:
@@ -127,7 +128,7 @@ class Controller:
         seconds: float | None,
     ) -> Plan:
         if outlooks[0].target.has_tolerance:
-            plan = planner.for_tolerances(outlooks, [max(t, 1e-150) for t in tolerances])
+            plan = planner.for_tolerances(outlooks, [max(t, 1e-100) for t in tolerances])
             if seconds is None or plan.seconds <= seconds:
                 return plan
         assert seconds is not None
@@ -167,8 +168,3 @@ def out_of_budget(surveys: Mapping[Target, Survey]) -> Verdict:
     errors = {target: survey.error() for target, survey in surveys.items()}
     within = [error["total"] <= target.tolerance(error["norm"]) for target, error in errors.items()]
     return Verdict(True) if within and all(within) else Verdict(False, "The budget is spent.")
-
-
-def _met(outlook: Outlook) -> bool:
-    tolerance = outlook.tolerance
-    return outlook.error <= tolerance and outlook.sampling <= _SAMPLING_ENOUGH * tolerance

@@ -96,8 +96,12 @@ class SamplingSettings(Section):
         """
         given = {key: value for key, value in options.items() if value is not None}
         table = self.model_dump(exclude_unset=True)
-        if given.keys() & {"samples", "tolerance", "relative_tolerance"}:
+        if given.keys() & {"samples", "finest_samples", "beta"}:
             table = _without(table, *_GOALS)
+        if given.keys() & {"tolerance", "relative_tolerance"}:
+            table = _without(table, "tolerance", "relative_tolerance")
+        if given.keys() & {"finest_samples", "beta"} and self.samples:
+            table = _without(table, "samples") | {"levels": len(self.samples)}
         if "samples" in given or (given.keys() & set(_GOALS) and not self.adaptive):
             table = _without(table, "levels", "samples")
         if isinstance(given.get("tolerance"), Mapping):
