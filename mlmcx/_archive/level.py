@@ -105,13 +105,15 @@ class LevelWriter:
                 chunk[...] = values
             self._folder.write(array.key(index), array.encode(chunk))
 
-    def write_metadata(self, level: int) -> None:
-        """Describe the level and its arrays in their own folders, for readers that start there.
+    def write_metadata(self, *, arrays: bool) -> None:
+        """Describe the level, and its arrays if asked, in their own folders.
 
-        These copies follow the commit, so they may hold fewer samples than it but never more.
+        These copies serve readers that skip the root. They follow the commit, so they may hold
+        fewer samples than it but never more.
         """
-        nodes = {array.path: array.to_json() for array in self.group.arrays.values()}
-        for path, node in (nodes | {level_name(level): self.group.to_json()}).items():
+        nodes = {a.path: a.to_json() for a in self.group.arrays.values()} if arrays else {}
+        nodes[level_name(self.group.attrs["level"])] = self.group.to_json()
+        for path, node in nodes.items():
             key, data = f"{path}/{METADATA}", dumps(node)
             if not (self._folder.path / key).exists() or self._folder.read(key) != data:
                 self._folder.write(key, data)

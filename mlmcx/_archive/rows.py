@@ -54,7 +54,8 @@ class Rows:
     def to_bytes(self) -> bytes:
         header = json.dumps([self.level, list(self.columns), self.failures()]).encode()
         buffer = io.BytesIO()
-        for array in (np.frombuffer(header, np.uint8), self.ids, *self.columns.values()):
+        np.save(buffer, np.frombuffer(header, np.uint8))
+        for array in [self.ids, *self.columns.values()]:
             np.save(buffer, array, allow_pickle=False)
         return buffer.getvalue()
 

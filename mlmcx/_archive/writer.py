@@ -32,7 +32,7 @@ from mlmcx._errors import ArchiveError
 from mlmcx._model import Layout
 from mlmcx._types import Ints
 
-BUFFER_BYTES = 64 * 2**20
+BUFFER_BYTES = 32 * 2**20
 
 
 @dataclass
@@ -87,8 +87,8 @@ class Writer:
         try:
             self.commit()
             with self._folder.explaining():
-                for level, writer in enumerate(self._levels):
-                    writer.write_metadata(level)
+                for writer in self._levels:
+                    writer.write_metadata(arrays=True)
                 self._folder.sync()
         except ArchiveError:
             with suppress(OSError, ArchiveError):  # the rows may fit where whole chunks do not
@@ -148,7 +148,7 @@ class Writer:
             for name, variable in fixed.variables.items():
                 writer.write_constant(str(name), variable.values)
             self._damaged_constants -= {array.path for array in group.arrays.values()}
-            writer.write_metadata(level)
+            writer.write_metadata(arrays=True)
             if level == self.levels:
                 self._levels.append(writer)
             self._publish()
@@ -229,6 +229,8 @@ class Writer:
         self._folder.write(METADATA, dumps(self._manifest.to_json()))
         self._folder.sync()
         self._unpublished = False
+        for writer in self._levels:
+            writer.write_metadata(arrays=False)
 
     def _refuse_other_contents(self) -> None:
         if self.path.exists() and not self.path.is_dir():

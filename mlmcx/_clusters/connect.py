@@ -52,6 +52,13 @@ def connect(
     return batch_pool(JobPlan(profile), dashboard=dashboard)
 
 
+def submits_jobs(runner: str | os.PathLike[str] | None) -> bool:
+    """Whether a runner is the profile of a batch system."""
+    if runner is None or _address(os.fspath(runner)):
+        return False
+    return load_profile(runner).kind != "local"
+
+
 def _address(runner: str) -> str | None:
     if "://" in runner:
         return runner

@@ -15,6 +15,7 @@ from mlmcx._errors import RunError
 
 # It reads the live job ids, a line at each change, and outlives a driver that is killed.
 _CLEANER = """
+trap "" HUP INT TERM
 while read -r line && [ "$line" != end ]; do ids=$line; done
 for id in $ids; do "$1" "$id"; done
 rm -rf -- "$2"

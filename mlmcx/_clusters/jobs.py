@@ -110,8 +110,8 @@ class JobPlan:
             f"cd {quote(os.getcwd())}",
             *self.setting("job-script-prologue"),
             *(f"module load {quote(module)} || exit" for module in profile.modules),
-            *profile.setup,
             *_exports({**WORKER_ENVIRONMENT, "DASK_DISTRIBUTED__WORKER__DAEMON": "False"}),
+            *profile.setup,
         ]
         if paths := _own_import_paths():
             lines.append(

@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from mlmcx._errors import RunError
@@ -31,8 +32,10 @@ class Pool:
     def slots(self) -> int:
         """The number of tasks that can run at once now."""
         if time.monotonic() - self._counted > 0.5:
-            self._require_scheduler()
-            self._counted, self._slots = time.monotonic(), sum(self.client.nthreads().values())
+            self._counted, self._slots = time.monotonic(), 0
+            with suppress(OSError):  # while the client reconnects; ``check`` says if it gives up
+                if self.client.status == "running":
+                    self._slots = sum(self.client.nthreads().values())
         return self._slots
 
     def demand(self, tasks: int, seconds_left: float | None, longest: float | None) -> None:
@@ -40,13 +43,10 @@ class Pool:
 
     def check(self) -> None:
         """Raise RunError if waiting for the workers is hopeless."""
-        self._require_scheduler()
+        if self.client.status in ("closing", "closed"):
+            raise RunError("The Dask client is closed, or lost its scheduler. Run again to resume.")
 
     @property
     def note(self) -> str | None:
         """Why work may be waiting."""
         return None if self.slots() else "waiting for a worker to join the scheduler"
-
-    def _require_scheduler(self) -> None:
-        if self.client.status in ("closing", "closed"):
-            raise RunError("The Dask client is closed, or lost its scheduler. Run again to resume.")

@@ -17,10 +17,12 @@ import tempfile
 from contextlib import suppress
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
+from typing import Any
 
 from distributed import Worker
 from distributed.versions import get_versions
 
+_STDIN = 0
 _CANNOT_START = 75
 _PR_SET_PDEATHSIG = 1
 
@@ -32,7 +34,7 @@ def main(count: int) -> None:
         return
     address, sys.path[:] = json.loads(line)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[BaseProcess] = []
     with tempfile.TemporaryDirectory(prefix="mlmcx-workers-", ignore_cleanup_errors=True) as folder:
         try:
@@ -41,7 +43,7 @@ def main(count: int) -> None:
                     worker = context.Process(target=_work, args=(address, folder, os.getpid()))
                     worker.start()
                     workers.append(worker)
-                if sys.stdin in wait([sys.stdin, *(w.sentinel for w in workers)], timeout=1):
+                if _STDIN in wait([_STDIN, *(w.sentinel for w in workers)], timeout=1):
                     break
                 for dead in [worker for worker in workers if not worker.is_alive()]:
                     workers.remove(dead)

@@ -7,9 +7,9 @@ import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from dask_jobqueue import PBSCluster, SLURMCluster
-from dask_jobqueue.core import Job
 
 from mlmcx._errors import RunError
 
@@ -18,9 +18,12 @@ _COMMAND_SECONDS = 120
 
 @dataclass(frozen=True)
 class BatchSystem:
-    """``listing`` and a user's name print a line a job, with its id first and its state in it."""
+    """``job`` is dask-jobqueue's class, which knows the script's header and the commands.
 
-    job: type[Job]
+    ``listing`` and a user's name print a line for each job, with its id first and its state in it.
+    """
+
+    job: Any
     no_logs: tuple[str, ...]
     listing: tuple[str, ...]
     state_column: int

@@ -51,6 +51,7 @@ def test_early_rows_stay_hidden_and_outlast_the_writer(toy):
         w.add(toy.batch(0, [0, 4, 2, 5], failed=[5]))
         w.commit()
         assert toy.check() == [[0]]
+        assert xr.open_zarr(toy.path / "level_0").sizes["sample"] == 1
         toy.check(consolidated=False)
     with toy.writer() as w:
         assert w.missing(0, 7).tolist() == [1, 3, 6]

@@ -6,7 +6,7 @@ import dask
 import pytest
 
 from mlmcx._clusters.batch import jobs_wanted
-from mlmcx._clusters.connect import connect
+from mlmcx._clusters.connect import connect, submits_jobs
 from mlmcx._clusters.jobs import JobPlan, job_script
 from mlmcx._clusters.profile import Profile, load_profile
 from mlmcx._errors import StudyError
@@ -26,6 +26,7 @@ def test_every_commented_key_of_a_shipped_profile_is_valid(name, tmp_path):
     (tmp_path / "all.toml").write_text("\n".join([f'kind = "{name}"', *keys]))
     given = load_profile(tmp_path / "all.toml").model_fields_set
     assert load_profile(name).kind == name
+    assert submits_jobs(name) == (name != "local")
     assert name == "local" or given == set(Profile.model_fields)
 
 
