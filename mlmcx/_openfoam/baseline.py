@@ -37,7 +37,7 @@ def solve_baseline(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSet
         "case": digest(case.files()),
         "mesh": mesh.digest,
         "release": find(settings).release,
-        "tolerance": settings.baseline_tolerance,
+        "tolerance": [settings.tolerance, settings.baseline_tremor],
     }
     arrays = cached("openfoam-baseline", key, lambda: _solve(case, mesh, level, settings))
     fields = {name: syntax.loads(data) for name, data in unpack("field", arrays).items()}
@@ -54,7 +54,7 @@ def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -
             return converge(
                 work,
                 case.with_file(_SOLUTION, controls),
-                tolerance=settings.baseline_tolerance,
+                tolerance=settings.tolerance,
                 ranks=settings.ranks_on(level),
                 turbulent=True,
             )
@@ -69,7 +69,7 @@ def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -
             kept = keep_failed(work, case, mesh, f"baseline-{level}")
             raise RunError(
                 f"The baseline of level {level} has no solution: {error}. {kept} Make it converge "
-                "there, use fewer levels, or raise openfoam.baseline_tolerance."
+                "there, use fewer levels, or raise openfoam.baseline_tremor."
             ) from None
 
 

@@ -22,10 +22,13 @@ _AT_REST = 10
 
 
 class Monitor:
-    """Follows one run. Changes are root mean squares over the cells, relative to the field's."""
+    """Follows one run. Changes are root mean squares over the cells, relative to the field's.
 
-    def __init__(self, tolerance: float) -> None:
-        self.tolerance = tolerance
+    Limiters can keep a run trembling for ever. That is accepted up to the size ``tremor``.
+    """
+
+    def __init__(self, tolerance: float, tremor: float) -> None:
+        self.tolerance, self.tremor = tolerance, tremor
         self.iteration = 0
         self.changes: list[float] = []
         self._last: Sequence[Floats] = ()
@@ -48,7 +51,7 @@ class Monitor:
         self.changes.append(change)
         if change < 0.8 * self._best[1]:
             self._best = (len(self.changes), change, fields)
-        if change < self.tolerance and (self._error() < self.tolerance or self._at_rest()):
+        if max(change, self._error()) < self.tolerance or self._trembles():
             return True
         if len(self.changes) - self._best[0] > max(_PATIENCE, 2 * self._best[0]):
             raise NotConverged(f"stalled by iteration {self.iteration}, {self}")
@@ -66,11 +69,13 @@ class Monitor:
         recent, earlier = sum(self.changes[-window:]), sum(self.changes[-2 * window : -window])
         return recent**2 / (earlier - recent) if earlier > recent else np.inf
 
-    def _at_rest(self) -> bool:
-        """Limiters can keep a run trembling for ever. It is done if it goes nowhere for long."""
+    def _trembles(self) -> bool:
+        """Whether the run has long moved in small steps that lead nowhere."""
         look, _, fields = self._best
-        waited = len(self.changes) - look
-        return waited >= max(_AT_REST, look // 2) and _distance(self._last, fields) < self.tolerance
+        steps = self.changes[look:]
+        if len(steps) < max(_AT_REST, look // 2) or max(steps[-_AT_REST:]) > self.tremor:
+            return False
+        return _distance(self._last, fields) < min(self.tremor, sum(steps) / 4)
 
 
 def _distance(these: Sequence[Floats], those: Sequence[Floats]) -> float:

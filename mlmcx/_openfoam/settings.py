@@ -50,7 +50,7 @@ class OpenFoamSettings(Section):
     scratch: str | None = None
     failed_cases: UserPath | None = None
     tolerance: Tolerance = 1e-5
-    baseline_tolerance: Tolerance = 1e-4
+    baseline_tremor: Tolerance = 5e-3
     max_iterations: Count = 50_000
     time_limit: Positive = 86_400.0
     ranks: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = Field([1])

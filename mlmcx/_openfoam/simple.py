@@ -26,16 +26,17 @@ def converge(
     """Solve a case in a workspace that has its mesh, and return the converged time folder.
 
     simpleFoam writes at a fixed interval and is ended once a written time passes the test. So the
-    result does not depend on how far it had got by then. With ``turbulent``, the eddy viscosity
-    has to converge as well as the velocity.
+    result does not depend on how far it had got by then. A ``turbulent`` run is a baseline: its
+    eddy viscosity has to converge as well as its velocity, and it may tremble more.
     """
+    tremor = max(tolerance, work.settings.baseline_tremor if turbulent else 0)
     try:
-        return _converge(work, case, Monitor(tolerance), ranks, turbulent)
+        return _converge(work, case, Monitor(tolerance, tremor), ranks, turbulent)
     except ProgramKilled:
         # A batch system that ends a job signals its worker too: give it time, and blame no sample.
         for _ in range(30):
             work.pause(0.1)
-        return _converge(work, case, Monitor(tolerance), ranks, turbulent)
+        return _converge(work, case, Monitor(tolerance, tremor), ranks, turbulent)
 
 
 def _converge(work: Workspace, case: Case, monitor: Monitor, ranks: int, turbulent: bool) -> Path:
