@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mlmcx._builtin.limits import require_levels
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, RunError, StudyError
 from mlmcx._flow import DUCT_QUANTITIES, Baseline, FlowLevel, FlowSolver, Solution
-from mlmcx._memory import memory_limit, require_memory
 from mlmcx._meshes.duct import duct_edges, duct_meshes
 from mlmcx._types import Floats
 
@@ -33,12 +33,7 @@ class DuctSolver(FlowSolver):
         return {"y": (0.0, 1.0), "z": (0.0, 1.0)}
 
     def check(self, levels: int) -> None:
-        most = 1
-        while _memory(most) <= memory_limit():
-            most += 1
-        if levels > most:
-            what = f"Level {most} of the duct"
-            require_memory(_memory(most), what, f"Ask for 1 to {most} levels, not {levels}.")
+        require_levels(levels, "duct", _memory)
 
     def warm_up(self) -> None:
         from mlmcx._builtin.duct.flow import DuctFlow
