@@ -1,5 +1,7 @@
 """The periodic hill of ERCOFTAC case UFR 3-30, in hill heights, with a crest at x = 0."""
 
+from functools import cache
+
 import numpy as np
 
 from mlmcx._meshes.mesh import Mesh, quad_corners
@@ -10,6 +12,10 @@ _HEIGHT_MM = 28.0
 _FOOT_MM = 54.0
 _FLAT_MM = 144.0
 _STRETCHING = 2.2
+# Columns are narrowest just behind the crest, where the thin separated layer crosses the rows.
+# With even columns that takes about two more levels to resolve.
+_CROWDING = 0.85
+_NARROWEST = 0.15
 # Each cubic holds from its break to the next; x and y in mm, coefficients by rising power.
 _BREAKS = np.array([0.0, 9.0, 14.0, 20.0, 30.0, 40.0])
 _CUBICS = np.array(
@@ -38,9 +44,15 @@ def hill_height(x: Floats, width: float = 1.0) -> Floats:
     return np.where(mm < _FOOT_MM, np.clip(y / _HEIGHT_MM, 0, 1), 0.0)
 
 
+def _station(share: Floats) -> Floats:
+    """x in periods, of the mesh line that is this share of the way through the columns."""
+    wave = np.sin(2 * np.pi * (share - _NARROWEST)) + np.sin(2 * np.pi * _NARROWEST)
+    return share - _CROWDING * wave / (2 * np.pi)
+
+
 def hill_nodes(level: int, width: float = 1.0) -> Floats:
     """Nodes [i, j, (x, y)] of 16 x 24 cells times 2^level each way, on vertical lines."""
-    x = np.linspace(0, hill_length(width), 16 * 2**level + 1)
+    x = hill_length(width) * _station(np.linspace(0, 1, 16 * 2**level + 1))
     s = np.tanh(_STRETCHING * np.linspace(-1, 1, 24 * 2**level + 1)) / np.tanh(_STRETCHING)
     wall = hill_height(x, width)[:, None]
     y = wall + (TOP - wall) * (s + 1) / 2
@@ -74,27 +86,36 @@ def hill_meshes(level: int, width: float = 1.0) -> dict[str, Mesh]:
 
 
 def main_bubble(tau_w: Floats, length: float) -> tuple[float, float]:
-    """Separation and reattachment, from the shear on the evenly spaced faces of the lower wall.
+    """Separation and reattachment, from the shear on the faces of the lower wall.
 
-    The main bubble is the stretch of wall with the most negative sum of shear, so it takes in any
-    weak eddy inside it. Separation lies within half a period of the crest at x = 0, and
-    reattachment downstream of it. Without reversed flow, both are the point of least shear.
+    Of the stretches of wall that begin in the lee, from a twentieth of a period before the crest
+    to half a period after it, the main bubble has the most negative integral of shear. So it takes
+    in any weak eddy inside it. With no reversed flow in the lee, both are its point of least shear.
     """
-    n, peak = len(tau_w), int(tau_w.argmax())
-    shear = tau_w[peak:].tolist() + tau_w[: peak + 1].tolist()
-    least, first, last = np.inf, 1, 1
-    total, start = 0.0, 1
-    for face in range(1, n):
+    centres, widths, lee = _faces(len(tau_w))
+    shear = tau_w.tolist() * 3
+    first = last = min(lee, key=shear.__getitem__)
+    least, total, start = 0.0, 0.0, first
+    for face in range(lee.start, lee.start + len(tau_w)):
         if total >= 0:
+            if face not in lee:
+                break
             total, start = 0.0, face
-        total += shear[face]
+        total += shear[face] * widths[face]
         if total < least:
             least, first, last = total, start, face
 
-    def beyond(inside: float, outside: float) -> float:
-        return inside / (inside - outside) if inside < 0 <= outside else 0.0
+    def zero(inside: int, outside: int) -> float:
+        a, b = shear[inside], shear[outside]
+        share = a / (a - b) if a < 0 <= b else 0.0
+        return (centres[inside] + share * (centres[outside] - centres[inside])) * length
 
-    begin = first - beyond(shear[first], shear[first - 1])
-    end = last + beyond(shear[last], shear[last + 1])
-    separation = ((peak + begin + 0.5) / n + 0.5) % 1 - 0.5
-    return separation * length, (separation + (end - begin) / n) * length
+    return zero(first, first - 1), zero(last, last + 1)
+
+
+@cache
+def _faces(n: int) -> tuple[list[float], list[float], range]:
+    """Centres and widths, in periods, of n wall faces three times over, and those in the lee."""
+    edges = _station(np.arange(-n, 2 * n + 1) / n)
+    centres = (edges[1:] + edges[:-1]) / 2
+    return centres.tolist(), np.diff(edges).tolist(), range(*centres.searchsorted([-0.05, 0.5]))

@@ -79,7 +79,7 @@ class Coupled(Problem):
             return np.log(s * (1 - s))[:, None] * [0, *self.model.wall_powers]
 
         smooth = coarse - laws((g.knots[:-2:2] + g.knots[2::2]) / 2)
-        fine = spline.refinement(g.shape[0], g.knots) @ smooth.reshape(-1, 3)
+        fine = spline.refinement(g.stations, g.knots) @ smooth.reshape(-1, 3)
         return fine.reshape(self.shape) + laws(g.s)
 
     def residual(self, x: Floats) -> Floats:
@@ -102,7 +102,7 @@ class Coupled(Problem):
         psi_held = psi * g.inner + FLOW_RATE * g.highest
         rows = shift(psi_held, 0, -1), psi_held, shift(psi_held, 0, 1) + FLOW_RATE * g.highest
         c = [[shift(row, di, 0) for di in (-1, 0, 1)] for row in rows]
-        flow = kinematics(spline.derivatives(c, g.basis, g.dx), g.metric)
+        flow = kinematics(spline.derivatives(c, g.basis, g.spacing), g.metric)
         force = list(forces(flow, model.nu + model.viscosity(log_k, log_scale), 0.0, 0.0, g.dx))
         turbulent = list(model.residuals(log_k, log_scale, model.transport.fluxes(psi_held), flow))
         if rate:
@@ -111,7 +111,7 @@ class Coupled(Problem):
                 turbulent[k] = turbulent[k] + rate * unknown
         weights, balance = weigh(force, g.metric), psi - psi_held
         for b in range(3):
-            west, centre, east = spline.spread(weights, *g.basis[:, b], g.dx)
+            west, centre, east = spline.spread(weights, *g.basis[:, b], g.spacing)
             row = shift(west, 1, 0) + centre + shift(east, -1, 0)
             balance = balance + shift(row, 0, 1 - b) * g.inner
         return [balance, *turbulent]

@@ -24,7 +24,7 @@ class HillFlow:
     def __init__(self, geometry: Geometry, nu: float, nu_t: Floats, psi: Floats) -> None:
         self._nu, self._nu_t, self._psi = nu, nu_t, psi
         self._scheme, self._recover = Scheme(geometry), Recovery(geometry)
-        self._refine = spline.refinement(geometry.shape[0], geometry.knots, margin=1)
+        self._refine = spline.refinement(geometry.stations, geometry.knots, margin=1)
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None) -> Solution:
         problem = MeanFlow(self._scheme, self._nu + nu_t, tau)

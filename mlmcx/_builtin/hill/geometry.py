@@ -20,8 +20,10 @@ class Geometry:
         nodes = hill_nodes(level, width)
         self.shape = nodes.shape[0] - 1, nodes.shape[1] - 1
         self.length = hill_length(width)
-        self.dx = self.length / self.shape[0]
-        self.x = (np.arange(self.shape[0])[:, None] + 0.5) * self.dx
+        self.stations = nodes[:, 0, 0]
+        west, self.dx, east = spline.ring(np.diff(self.stations)[:, None])
+        self.x = self.stations[:-1, None] + self.dx / 2
+        self.spacing = self.dx, 1 / self.dx, 1 / (self.dx + west), 1 / (self.dx + east)
         line = nodes[0, :, 1]
         self.knots = (line - line[0]) / (line[-1] - line[0])
         self.ds = np.diff(self.knots)
@@ -32,9 +34,8 @@ class Geometry:
         self.basis = spline.basis(self.ds)
 
         # The wall is a spline too, so that a uniform flow has no strain.
-        wall = spline.interpolate_periodic(hill_height(self.x, width))
-        neighbours = np.roll(wall, 1, axis=0), wall, np.roll(wall, -1, axis=0)
-        height, self.slope, bend = spline.along(neighbours, self.dx)
+        wall = spline.interpolate_periodic(hill_height(self.x, width), self.spacing)
+        height, self.slope, bend = spline.along(spline.ring(wall), self.spacing)
         self.depth = TOP - height
         self.y = height + self.depth * self.s
         self.volume = self.depth * self.ds * self.dx

@@ -26,6 +26,12 @@ def _three(array: Floats, at: int, step: int) -> Any:
 
 
 @formula
+def _four(array: Floats, at: int, step: int) -> Any:
+    middle = at + 2 * step
+    return item(array, at), item(array, at + step), item(array, middle), item(array, middle + step)
+
+
+@formula
 def _row(array: Floats, columns: Any, at: int) -> Any:
     return load(array, columns[0] + at), load(array, columns[1] + at), load(array, columns[2] + at)
 
@@ -39,7 +45,13 @@ def _add(array: Floats, places: Any, at: int, vectors: Any) -> None:
 
 @bare_kernel
 def residual(
-    basis: Floats, metrics: Floats, dx: float, nj: int, x: Floats, fields: Floats, out: Floats
+    basis: Floats,
+    metrics: Floats,
+    spacings: Floats,
+    nj: int,
+    x: Floats,
+    fields: Floats,
+    out: Floats,
 ) -> None:
     """Fill ``fields`` from the free coefficients x, and ``out`` with their residuals."""
     n = len(basis) // 9
@@ -54,6 +66,7 @@ def residual(
             balance[j] = 0.0
     for i in range(ni):
         columns = (i + ni - 1) % ni * column, i * column, (i + 1) % ni * column
+        spacing = _four(spacings, 4 * i, 1)
         for j in range(0, nj, LANES):
             at, here, m = PSI * n + j, i * column + j, i * METRICS * n + j
             c = (
@@ -63,15 +76,18 @@ def residual(
             )
             across = _three(basis, j, n), _three(basis, 3 * n + j, n), _three(basis, 6 * n + j, n)
             metric = _three(metrics, m, n) + (load(metrics, m + 3 * n), load(metrics, m + 4 * n))  # noqa: RUF005
-            flow = kinematics(derivatives(c, across, dx), metric)
+            flow = kinematics(derivatives(c, across, spacing), metric)
             for k in range(6):
                 store(fields, here + (U + k) * n, flow[k])
             nu, normal, shear = _three(fields, here, n)
-            weights = weigh(forces(flow, nu, normal, shear, dx), metric)
+            weights = weigh(forces(flow, nu, normal, shear, spacing[0]), metric)
             for b in range(3):
                 value, first, second = _three(basis, b * n + j, 3 * n)
                 _add(
-                    fields, columns, BALANCE * n + j + b, spread(weights, value, first, second, dx)
+                    fields,
+                    columns,
+                    BALANCE * n + j + b,
+                    spread(weights, value, first, second, spacing),
                 )
     for i in range(ni):
         row = out[i * free :]
@@ -83,9 +99,10 @@ def residual(
 def jacobian(
     basis: Floats,
     metrics: Floats,
-    dx: float,
+    spacings: Floats,
     nj: int,
-    trials: Floats,
+    in_xi: Floats,
+    in_s: Floats,
     shift: float,
     fields: Floats,
     out: Floats,
@@ -99,8 +116,10 @@ def jacobian(
     for i in range(len(metrics) // (METRICS * n)):
         ni, column = len(metrics) // (METRICS * n), 25 * (nj - 2)
         columns = (i + ni - 1) % ni * column + 10, i * column + 5, (i + 1) % ni * column
+        spacing = _four(spacings, 4 * i, 1)
+        x0, x1, x2 = _three(in_xi, 3 * LANES * i, LANES)
         for j in range(nj):
-            f, m, t = i * FIELDS * n + j, i * METRICS * n + j, 6 * LANES * j
+            f, m = i * FIELDS * n + j, i * METRICS * n + j
             metric = (
                 item(metrics, m),
                 item(metrics, m + n),
@@ -114,10 +133,10 @@ def jacobian(
                 item(fields, f + OMEGA * n),
                 item(fields, f + WIGGLE * n),
             )
-            change = kinematics(
-                _three(trials, t, LANES) + _three(trials, t + 3 * LANES, LANES), metric
-            )
-            weights = weigh(force_changes(flow, change, item(fields, f), shift, dx), metric)
+            s0, s1, s2 = _three(in_s, 3 * LANES * j, LANES)
+            trial = x1 * s0, x0 * s1, x2 * s0, x1 * s1, x0 * s2, x2 * s1
+            change = kinematics(trial, metric)
+            weights = weigh(force_changes(flow, change, item(fields, f), shift, spacing[0]), metric)
             for b in range(max(2 - j, 0), min(nj - j, 3)):
                 at = b * n + j
                 value, first, second = (
@@ -129,5 +148,5 @@ def jacobian(
                     out,
                     columns,
                     25 * (j + b - 2) + 2 - b,
-                    spread(weights, value, first, second, dx),
+                    spread(weights, value, first, second, spacing),
                 )

@@ -19,9 +19,17 @@ class Scheme:
         self.stride = -(-nj // LANES) * LANES + 8
         padding = (0, 0), (0, 0), (0, self.stride - nj)
         metrics = np.pad(np.stack(np.broadcast_arrays(*g.metric), axis=1), padding)
-        self.tables = np.pad(g.basis, padding).ravel(), metrics.ravel(), g.dx, nj
-        units = [[np.eye(LANES)[5 * column + row] for column in range(3)] for row in range(3)]
-        self.trials = np.stack(spline.derivatives(units, g.basis[..., None], g.dx), axis=1).ravel()
+        self.tables = (
+            np.pad(g.basis, padding).ravel(),
+            metrics.ravel(),
+            np.hstack(g.spacing).ravel(),
+            nj,
+        )
+        # For a cell's nine splines, three to a row of five: the factors in xi, and those in s.
+        column, row = np.divmod(np.arange(LANES), 5)
+        in_xi = spline.along([1.0 * (column == k) for k in range(3)], g.spacing)
+        in_s = sum(g.basis[:, k, :, None] * (row == k) for k in range(3))
+        self.trials = np.stack(in_xi, axis=1).ravel(), np.stack(list(in_s), axis=1).ravel()
         self.stencil = Stencil((ni, nj - 2), box(2), periodic=True)
         self.scale = np.tile(stream_scale(g)[1:-1], ni)
 
@@ -55,7 +63,7 @@ class MeanFlow(Problem):
     def jacobian(self, x: Floats, shift: float) -> Floats:
         self.residual(x)
         out = np.zeros(25 * x.size + LANES)
-        kernels.jacobian(*self.scheme.tables, self.scheme.trials, shift, self._flat, out)
+        kernels.jacobian(*self.scheme.tables, *self.scheme.trials, shift, self._flat, out)
         return out[:-LANES]
 
     def linearise(self, x: Floats, shift: float) -> Factors:

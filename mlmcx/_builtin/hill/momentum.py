@@ -32,7 +32,7 @@ def kinematics(psi: Any, metric: Any) -> Any:
 
 
 @formula
-def forces(flow: Any, nu: Any, normal: Any, shear: Any, dx: float) -> Any:
+def forces(flow: Any, nu: Any, normal: Any, shear: Any, dx: Any) -> Any:
     """The factors of u', v', u'_x, u'_y + v'_x and u'_xixi. ``normal`` is tau_xx - tau_yy."""
     u, v, stretch, strain, omega, wiggle = flow
     upwind = _UPWIND * dx * dx * dx * (u * u + _STILL) * wiggle
@@ -40,7 +40,7 @@ def forces(flow: Any, nu: Any, normal: Any, shear: Any, dx: float) -> Any:
 
 
 @formula
-def force_changes(flow: Any, change: Any, nu: Any, shift: float, dx: float) -> Any:
+def force_changes(flow: Any, change: Any, nu: Any, shift: float, dx: Any) -> Any:
     """The derivative of ``forces`` along a change of the flow, plus ``shift`` times its inertia."""
     u, v, omega, wiggle = flow
     du, dv, dstretch, dstrain, domega, dwiggle = change

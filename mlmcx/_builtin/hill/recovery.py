@@ -1,8 +1,9 @@
 """What the stream function leaves out: pressure, wall shear and the driving force."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from mlmcx._builtin.hill import kernels
+from mlmcx._builtin.hill import kernels, spline
 from mlmcx._builtin.hill.geometry import Geometry
 from mlmcx._builtin.hill.momentum import weigh
 from mlmcx._meshes.hill import main_bubble
@@ -22,14 +23,22 @@ class Recovery:
         profile = g.knots * (1 - g.knots)
         self._profile, self._profile_s = (profile[1:] + profile[:-1]) / 2, np.diff(profile) / g.ds
         self._weights = g.volume / g.volume.sum()
-        self._per_reaction = (g.depth / (1 + g.slope**2))[:, 0] / g.dx
+        self._per_reaction = (-g.ds[0] / 2 * g.depth / (1 + g.slope**2))[:, 0]
+        # A spline along xi takes in three columns. This undoes most of that smoothing.
+        share = (spline.along(spline.ring(np.eye(ni)), g.spacing)[0] * g.dx).T
+        size = share.sum(axis=1)
+        self._unsmooth = csr_array((2 * np.eye(ni) - share / size[:, None]) / size)
+        self._dx, self._per_span = (
+            g.dx[:, 0],
+            g.dx / (g.dx + (g.dx[self._next] + g.dx[self._previous]) / 2),
+        )
 
     def __call__(self, fields: Floats, tau: Floats | None) -> Values:
         g = self._geometry
         nj = g.shape[1]
         cells = np.ascontiguousarray(fields[:, :, :nj])
         balance = fields[kernels.BALANCE]
-        tau_w = self._shear(balance[:, 1]) * -g.ds[0]
+        tau_w = self._shear(balance[:, 1])
         separation, reattachment = main_bubble(tau_w, g.length)
         return {
             "u": cells[kernels.U].flatten(),
@@ -44,8 +53,7 @@ class Recovery:
 
     def _shear(self, reaction: Floats) -> Floats:
         """A spline that slips along a wall is out of balance by the work of the shear on it."""
-        bend = reaction[self._next] + reaction[self._previous] - 2 * reaction
-        return (reaction - bend / 8) * self._per_reaction / 2
+        return self._unsmooth @ reaction * self._per_reaction
 
     def _pressure(self, cells: Floats, tau: Floats | None) -> Floats:
         """Integrate the momentum balance up each column, and its mean over a column along xi.
@@ -60,12 +68,14 @@ class Recovery:
         force = along, up, 4 * nu * stretch - normal, nu * strain - shear, 0.0
         xi, s, xi_xi, xi_s, s_s, _ = weigh(force, self._metric)
 
-        rise = xi - (xi_xi[self._next] - xi_xi[self._previous]) * (0.5 / g.dx)
+        bend = xi_xi / g.dx
+        rise = xi - (bend[self._next] - bend[self._previous]) * self._per_span
         load = (rise.cumsum(axis=1) - 0.5 * rise) * self._area / g.dx - 0.5 * xi_s
         push = (s * self._profile + s_s * self._profile_s).sum(axis=1)
-        push = (push.mean() - push) * g.dx
-        missing = push.cumsum() - 0.5 * push - ((load - 0.5 * xi_s) * self._profile).sum(axis=1)
-        p = load / self._area + missing[:, None] / (self._area * self._profile).sum()
+        push = push.sum() / g.length * self._dx - push
+        found = ((load - 0.5 * xi_s) * self._profile).sum(axis=1) / self._dx
+        missing = (push.cumsum() - 0.5 * push - found) / (g.ds * self._profile).sum()
+        p = load / self._area + missing[:, None]
         if (
             tau is not None
         ):  # The balance holds half the trace in the plane, and p a third of it all.

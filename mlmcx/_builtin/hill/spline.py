@@ -1,4 +1,4 @@
-"""Quadratic B-splines with the mesh lines as knots: uniform and periodic in xi, graded in s.
+"""Quadratic B-splines with the mesh lines as knots, periodic in xi.
 
 A spline has ``(ni, nj + 2)`` coefficients. At the centre of cell ``(i, j)`` it depends on those in
 ``[i - 1 : i + 2, j : j + 3]``. The two at each end of a column give its value and slope at a wall.
@@ -15,6 +15,9 @@ from scipy.sparse import csr_array, kron
 
 from mlmcx._types import Floats
 
+Spacing = Any
+"""A column's width h, then 1 / h, 1 / (h + the width to its west) and the same to its east."""
+
 formula = register_jitable(forceinline=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
@@ -27,16 +30,17 @@ def basis(sizes: Floats) -> Floats:
 
 
 @formula
-def along(c: Any, dx: float) -> Any:
+def along(c: Any, spacing: Spacing) -> Any:
     """The value and two derivatives at a cell centre, from three coefficients along xi."""
-    bend = c[0] + c[2] - 2.0 * c[1]
-    return c[1] + 0.125 * bend, 0.5 / dx * (c[2] - c[0]), 1 / (dx * dx) * bend
+    width, per_width, per_west, per_east = spacing
+    west, east = per_west * (c[1] - c[0]), per_east * (c[2] - c[1])
+    return c[1] + 0.25 * width * (east - west), west + east, 2 * per_width * (east - west)
 
 
 @formula
-def derivatives(c: Any, across: Any, dx: float) -> Any:
+def derivatives(c: Any, across: Any, spacing: Spacing) -> Any:
     """By xi, s, xi xi, xi s, s s and xi xi s, from ``c[row][column]`` and a cell's ``basis``."""
-    below, level, above = along(c[0], dx), along(c[1], dx), along(c[2], dx)
+    below, level, above = along(c[0], spacing), along(c[1], spacing), along(c[2], spacing)
     value, first, second = across
     return (
         _dot(value, below[1], level[1], above[1]),
@@ -49,13 +53,15 @@ def derivatives(c: Any, across: Any, dx: float) -> Any:
 
 
 @formula
-def spread(weights: Any, value: Any, first: Any, second: Any, dx: float) -> Any:
+def spread(weights: Any, value: Any, first: Any, second: Any, spacing: Spacing) -> Any:
     """The transpose of ``derivatives``, for the row of coefficients with this part of the basis."""
     xi, s, xi_xi, xi_s, s_s, xi_xi_s = weights
     mean = first * s + second * s_s
-    slope = 0.5 / dx * (value * xi + first * xi_s)
-    bend = 0.125 * mean + 1 / (dx * dx) * (value * xi_xi + first * xi_xi_s)
-    return bend - slope, mean - 2.0 * bend, bend + slope
+    width, per_width, per_west, per_east = spacing
+    slope = value * xi + first * xi_s
+    bend = 0.25 * width * mean + 2 * per_width * (value * xi_xi + first * xi_xi_s)
+    west, east = per_west * (bend - slope), per_east * (bend + slope)
+    return west, mean - west - east, east
 
 
 @formula
@@ -63,22 +69,29 @@ def _dot(weights: Any, a: Any, b: Any, c: Any) -> Any:
     return weights[0] * a + weights[1] * b + weights[2] * c
 
 
-def interpolate_periodic(values: Floats) -> Floats:
-    """Coefficients along axis 0 of the spline in xi that has ``values`` at the cell centres."""
-    symbol = (3 + np.cos(2 * np.pi * np.fft.rfftfreq(len(values)))) / 4
-    return np.fft.irfft(np.fft.rfft(values.T) / symbol, len(values)).T
+def interpolate_periodic(values: Floats, spacing: Spacing) -> Floats:
+    """Coefficients (ni, 1) of the spline in xi that has ``values`` at the cell centres."""
+    return np.linalg.solve(along(ring(np.eye(len(values))), spacing)[0], values)
 
 
-def refinement(ni: int, knots: Floats, *, margin: int = 0) -> csr_array:
+def ring(values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each column's west neighbour, itself and its east neighbour."""
+    return np.roll(values, 1, axis=0), values, np.roll(values, -1, axis=0)
+
+
+def refinement(stations: Floats, knots: Floats, *, margin: int = 0) -> csr_array:
     """From (ni / 2, nj / 2) coefficients to (ni, nj), for the same spline on a mesh cut in two.
 
-    ``knots`` are the fine mesh's. The outermost coefficients, which equal their neighbours when
-    the slope at a wall is zero, are left out. Each coefficient belongs to a cell centre, and knot
-    insertion is linear interpolation between those. ``margin`` leaves out more rows, as zero.
+    The fine mesh has its lines at ``stations`` in xi and ``knots`` in s. The outermost
+    coefficients, which equal their neighbours when the slope at a wall is zero, are left out, and
+    ``margin`` more rows as zero. Each coefficient belongs to a cell centre, and knot insertion is
+    linear interpolation between those.
     """
-    coarse, fine = (knots[:-2:2] + knots[2::2]) / 2, (knots[:-1] + knots[1:]) / 2
-    across = np.array([np.interp(fine, coarse, unit) for unit in np.eye(len(coarse))]).T
-    across = across[margin : len(fine) - margin, margin : len(coarse) - margin]
-    same = np.repeat(np.eye(ni // 2), 2, axis=0)
-    near = same * 0.5 + (np.roll(same, 1, axis=0) + np.roll(same, -1, axis=0)) * 0.25
-    return csr_array(kron(csr_array(near), csr_array(across), format="csr"))
+
+    def linear(lines: Floats, period: float | None) -> Floats:
+        coarse, fine = (lines[:-2:2] + lines[2::2]) / 2, (lines[:-1] + lines[1:]) / 2
+        return np.array([np.interp(fine, coarse, u, period=period) for u in np.eye(len(coarse))]).T
+
+    rows = slice(margin, -margin or None)
+    factors = linear(stations, stations[-1]), linear(knots, None)[rows, rows]
+    return csr_array(kron(*map(csr_array, factors), format="csr"))

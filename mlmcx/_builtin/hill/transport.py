@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mlmcx._builtin.hill import spline
 from mlmcx._builtin.hill.dual import Field, shift
 from mlmcx._builtin.hill.geometry import Geometry
 from mlmcx._types import Floats
@@ -23,8 +24,10 @@ class Transport:
         self._upper_share = g.ds / 2 / self._above
         # Like the velocity normal to a wall, the width of the switch falls off towards it.
         self._leak = 4 * g.knots[1:] * (1 - g.knots[1:]) + g.highest
-        self._east_depth = (g.depth + shift(g.depth, 1, 0)) / 2
-        self._east_skew = (shift(g.depth, 1, 0) - g.depth) / g.dx * (1 - g.s)
+        self._gap = (g.dx + shift(g.dx, 1, 0)) / 2
+        self._east_share = g.dx / 2 / self._gap
+        self._east_depth = self._at_east(g.depth)
+        self._east_skew = (shift(g.depth, 1, 0) - g.depth) / self._gap * (1 - g.s)
         self._north_skew = g.slope * (g.knots[1:] - 1)
 
     def gradient(self, field: Field) -> tuple[Field, Field]:
@@ -41,11 +44,9 @@ class Transport:
         g, field = self.geometry, np.exp(logarithm)
         beside, above = shift(field, 1, 0), shift(field, 0, 1)
         across = self._across(logarithm)
-        skew = (
-            self._east_skew * (across + shift(across, 1, 0)) * (field * beside / (field + beside))
-        )
-        east = self._east_depth / g.dx * (beside - field) + skew
-        east = east * (diffusivity + shift(diffusivity, 1, 0)) / 2
+        skew = self._east_skew * 2 * self._at_east(across) * (field * beside / (field + beside))
+        east = self._east_depth / self._gap * (beside - field) + skew
+        east = east * self._at_east(diffusivity)
         skew = self._at_north(self._along(logarithm)) * (field * above / (field + above))
         north = (1 + self._north_skew**2) * g.s_y / self._above * (above - field)
         north = north + 2 * self._north_skew * skew
@@ -56,7 +57,7 @@ class Transport:
 
     def fluxes(self, psi: Field) -> tuple[Field, Field]:
         """The flow through the faces, which sums to zero around each cell."""
-        corner = self._at_north((psi + shift(psi, 1, 0)) / 2) + psi * self.geometry.highest
+        corner = self._at_north(self._at_east(psi)) + psi * self.geometry.highest
         return corner - shift(corner, 0, -1), shift(corner, -1, 0) - corner
 
     def convection(self, logarithm: Field, fluxes: tuple[Field, Field]) -> Field:
@@ -67,12 +68,17 @@ class Transport:
         return (east + north) / g.volume
 
     def _along(self, field: Field) -> Field:
-        return (shift(field, 1, 0) - shift(field, -1, 0)) / (2 * self.geometry.dx)
+        return spline.along(
+            (shift(field, -1, 0), field, shift(field, 1, 0)), self.geometry.spacing
+        )[1]
 
     def _across(self, field: Field) -> Field:
         """d/ds, one-sided in the wall cells."""
         up, down = shift(field, 0, 1) - field, field - shift(field, 0, -1)
         return self._share / self._above * up + (1 - self._share) / self._below * down
+
+    def _at_east(self, field: Field) -> Field:
+        return (1 - self._east_share) * field + self._east_share * shift(field, 1, 0)
 
     def _at_north(self, field: Field) -> Field:
         return (1 - self._upper_share) * field + self._upper_share * shift(field, 0, 1)
