@@ -1,10 +1,7 @@
-"""Where shipped files and cached baselines live."""
+"""Where the shipped files live."""
 
-import os
 from pathlib import Path
 from typing import Literal
-
-import platformdirs
 
 
 def shipped(folder: Literal["catalogs", "runners", "solvers"]) -> Path:
@@ -12,8 +9,3 @@ def shipped(folder: Literal["catalogs", "runners", "solvers"]) -> Path:
     package = Path(__file__).parent
     installed = package / "_data" / folder
     return installed if installed.is_dir() else package.parent / folder
-
-
-def cache_folder() -> Path:
-    """The folder for results shared between studies. It may not exist yet."""
-    return Path(os.environ.get("MLMCX_CACHE") or platformdirs.user_cache_dir("mlmcx"))
