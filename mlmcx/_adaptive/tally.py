@@ -48,7 +48,7 @@ class Tally:
             name: [self._level(hierarchy, level, variable) for level in hierarchy.levels]
             for name, variable in variables.items()
         }
-        return {t: Survey(levels[t.quantity], hierarchy.levels, t.statistic) for t in targets}
+        return {target: _survey(levels[target.quantity], target) for target in targets}
 
     def _read(
         self, hierarchy: Hierarchy, level: int, rows: range, variables: Sequence[Variable]
@@ -74,3 +74,9 @@ class Tally:
             work=seconds,
             work_error=0.0,
         )
+
+
+def _survey(levels: Sequence[LevelSurvey], target: Target) -> Survey:
+    """The sum ends before the first level that has no good sample."""
+    used = next((level.level for level in levels if not level.samples), len(levels))
+    return Survey(levels, range(used), target.statistic)

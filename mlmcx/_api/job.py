@@ -4,7 +4,8 @@ import os
 import threading
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,8 +16,9 @@ from mlmcx._adaptive.goal import Scope
 from mlmcx._adaptive.pursuit import pursue
 from mlmcx._api.archive import Archive
 from mlmcx._api.study_file import LoadedStudy
+from mlmcx._archive.reader import read
 from mlmcx._archive.writer import Writer
-from mlmcx._errors import StudyError
+from mlmcx._errors import ArchiveError, StudyError
 from mlmcx._sampling.executors import Executor, InProcess
 from mlmcx._sampling.failures import FailureWatch
 from mlmcx._sampling.function import FunctionModel
@@ -69,6 +71,7 @@ class Job:
         self._study, self._settings, self._listener = study, settings, progress
         self._client, self._runner = client, runner
         self._rules = Rules(study.seed, settings.retries, settings.time_limit)
+        self._quantity = next(iter(settings.quantities), None)
         self._record = _record(study, settings)
         self.path = Writer(out, self._record).path
         self.progress = Progress("starting")
@@ -136,14 +139,14 @@ class Job:
 
     def _publish(self, sampler: Sampler, **state: Any) -> None:
         goal = self._settings.model_dump(include={"tolerance", "relative_tolerance", "budget"})
-        quantity = next(iter(self._settings.quantities), None)
-        info = {"targets": sampler.targets, "quantity": quantity, "reason": None, **goal, **state}
-        sampler.writer.set_run_info(info)
+        info = {"targets": sampler.targets, "quantity": self._quantity, "reason": None}
+        sampler.writer.set_run_info(info | goal | state)
 
     def _report(self, progress: Progress) -> None:
-        self.progress = progress
+        link = self.dashboard_link if self._switches.dashboard else None
+        self.progress = replace(progress, dashboard_link=link)
         if self._listener is not None:
-            self._listener(progress)
+            self._listener(self.progress)
 
     def _connect(self) -> AbstractContextManager["Pool"]:
         """Checks the choice of workers. None starts until the result is entered."""
@@ -159,9 +162,11 @@ class Job:
     def _start_workers(self, stack: ExitStack) -> Executor:
         if self._switches.workers == 0:
             return stack.enter_context(closing(InProcess(self._study.model, self._rules)))
+        from mlmcx._presentation.dashboard import attach
         from mlmcx._sampling.cluster import OnCluster
 
         pool = stack.enter_context(self._connect())
+        self.dashboard_link = attach(pool.client, partial(Archive, self.path), self._quantity)
         return stack.enter_context(closing(OnCluster(pool, self._packed, self._rules)))
 
 
@@ -182,5 +187,8 @@ def _check_size(study: LoadedStudy, settings: SamplingSettings, path: Path) -> N
     if most is not None and levels > most:
         raise StudyError(f"{study.name} has {most} levels, and {levels} were asked for.")
     study.model.check(levels)
-    if not path.exists() and (lack := lacking_space(path, sum(counts) * SMALLEST_SAMPLE)):
-        raise StudyError(f"{sum(counts):.3g} samples {lack}. Ask for fewer, or use another disk.")
+    new = sum(counts)
+    with suppress(ArchiveError):  # There is none yet, or the writer will say what is wrong.
+        new -= sum(level.sizes["sample"] for level in read(path).stored)
+    if lack := lacking_space(path, new * SMALLEST_SAMPLE):
+        raise StudyError(f"{new:.3g} samples {lack}. Ask for fewer, or use another disk.")

@@ -10,6 +10,7 @@ from mlmcx._sampling.workbench import Delivery
 from mlmcx._types import Ints
 
 _BATCH_BYTES = 16 * 2**20
+_SMALLEST_ROW = 128
 _GROWTH = 8
 _MEMORY = 0.9
 _HEAD_START = 4
@@ -83,7 +84,7 @@ class Backlog:
         """The calls that fill ``seconds``, as far as memory and the timings so far allow."""
         if self.call_seconds is None:
             return 1
-        fitting = _BATCH_BYTES / (self.sample_bytes * (self.block or 1) or 1)
+        fitting = _BATCH_BYTES / (max(self.sample_bytes, _SMALLEST_ROW) * (self.block or 1))
         return max(1, int(min(seconds / self.call_seconds, fitting, _GROWTH * self._calls)))
 
     def record(self, delivery: Delivery) -> None:

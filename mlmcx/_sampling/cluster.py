@@ -35,9 +35,8 @@ class OnCluster(Executor):
         self._unfinished: set[Future[Any]] = set()
         self._client.set_metadata(tasks.address(self._run, MODEL), packed_model)
 
-    @property
-    def note(self) -> str | None:  # type: ignore[override]
-        return self._pool.note
+    def note(self) -> str:
+        return self._pool.note or super().note()
 
     def slots(self) -> int:
         return self._pool.slots()

@@ -17,8 +17,9 @@ class WorkerLost(Exception):
 
 
 class Executor(ABC):
-    note: str | None = None
-    """Why there are no workers yet, if that is known."""
+    def note(self) -> str:
+        """Why there are no workers, while there are none."""
+        return "waiting for workers"
 
     @abstractmethod
     def slots(self) -> int:
@@ -67,14 +68,15 @@ class InProcess(Executor):
         return 1
 
     def prepare(self, level: int) -> Future[Any]:
-        return self._later(partial(self._bench.prepare, level))
+        return self._later(Future(), partial(self._bench.prepare, level))
 
     def adopt(self, level: int, prepared: Any) -> Layout:
         self._bench.objects[level] = prepared
         return prepared.layout
 
     def sample(self, order: Order) -> Future[Delivery]:
-        return self._later(partial(self._bench.sample, order))
+        future: Future[Delivery] = Future()
+        return self._later(future, partial(self._bench.sample, order, future.set_result))
 
     def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
         if self._waiting:
@@ -85,6 +87,6 @@ class InProcess(Executor):
         self._bench.close()
         self._limits.restore_original_limits()
 
-    def _later(self, work: Callable[[], Any]) -> Future[Any]:
-        self._waiting.append((Future(), work))
-        return self._waiting[-1][0]
+    def _later(self, future: Future[Any], work: Callable[[], Any]) -> Future[Any]:
+        self._waiting.append((future, work))
+        return future

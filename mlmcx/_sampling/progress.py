@@ -26,3 +26,4 @@ class Progress:
     levels: tuple[LevelProgress, ...] = ()
     seconds_left: float | None = None
     workers: int = 0
+    dashboard_link: str | None = None

@@ -89,7 +89,7 @@ class Sampler:
             for start in range(backlog.target, target, _SLAB):
                 stop = min(start + _SLAB, target)
                 ids = self.writer.missing(backlog.level, stop, start)
-                backlog.put(np.sort(ids[(ids >= start) & (ids < stop)]))
+                backlog.put(ids[(ids >= start) & (ids < stop)])
             backlog.target = target
 
     def run_until(self, checkpoint: Sequence[int]) -> bool:
@@ -212,7 +212,7 @@ class Sampler:
 
     def _stage(self, dispatcher: Dispatcher) -> str:
         if not dispatcher.executor.slots():
-            return dispatcher.executor.note or "waiting for workers"
+            return dispatcher.executor.note()
         if dispatcher.preparing is None:
             return self.activity
         preparing = f"preparing level {dispatcher.preparing}"

@@ -14,11 +14,11 @@ import psutil
 from distributed import Worker, get_worker
 from distributed.utils import sync
 
-from mlmcx._clusters.gate import admit
+from mlmcx._clusters.gate import admit, settle
 from mlmcx._errors import MlmcxError, RunError
 from mlmcx._model import Layout
 from mlmcx._sampling.shipping import pack
-from mlmcx._sampling.workbench import Rules, Workbench
+from mlmcx._sampling.workbench import Delivery, Rules, Workbench
 
 _benches: dict[str, Workbench] = {}
 _busy_since: dict[str, float] = {}
@@ -39,11 +39,14 @@ def perform(run: str, rules: Rules, seconds: float, work: Callable[..., Any], *a
     if not shared:
         _busy_since[run] = time.time()
     try:
-        return work(bench, *args)
+        result = work(bench, *args)
     except MlmcxError as error:
-        return error
+        result = error
     finally:
         _busy_since.pop(run, None)
+    if isinstance(result, MlmcxError) or (isinstance(result, Delivery) and result.batch.reasons):
+        settle()
+    return result
 
 
 def prepare(bench: Workbench, level: int) -> tuple[Layout, bytes]:

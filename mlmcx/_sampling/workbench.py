@@ -73,7 +73,7 @@ class Workbench:
     def warm_up(self) -> None:
         """Import and compile what needs no level."""
         if not self._isolated:
-            self._get(MODEL)
+            self._get(MODEL).warm_up()
 
     def prepare(self, level: int) -> Level:
         try:
@@ -81,17 +81,27 @@ class Workbench:
         except SampleFailure as error:
             raise RunError(f"Level {level} could not be prepared: {error}") from error
 
-    def sample(self, order: Order) -> Delivery:
+    def sample(self, order: Order, rescue: Callable[[Delivery], None] | None = None) -> Delivery:
+        """``rescue`` is given the samples that have finished when Ctrl-C interrupts the order."""
         attempt = self._ready(order)
         outcomes: list[Outcome] = []
         start = time.perf_counter()
-        for first in first_ids(order.ids, order.block):
-            call = Call(self._rules.seed, order.level, first, order.block)
-            outcomes.append(with_retries(attempt, call, self._rules.retries))
-            if time.perf_counter() - start > order.patience:
-                break
-        batch = assemble(order.level, order.ids, order.block, outcomes)
-        return Delivery(batch, len(outcomes), time.perf_counter() - start)
+
+        def delivery() -> Delivery:
+            batch = assemble(order.level, order.ids, order.block, outcomes)
+            return Delivery(batch, len(outcomes), time.perf_counter() - start)
+
+        try:
+            for first in first_ids(order.ids, order.block):
+                call = Call(self._rules.seed, order.level, first, order.block)
+                outcomes.append(with_retries(attempt, call, self._rules.retries))
+                if time.perf_counter() - start > order.patience:
+                    break
+        except KeyboardInterrupt:
+            if rescue is not None and outcomes:
+                rescue(delivery())
+            raise
+        return delivery()
 
     def close(self) -> None:
         """Make no more calls, and end the sandboxes. Any thread may call this."""

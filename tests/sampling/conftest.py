@@ -21,7 +21,7 @@ def same_samples():
 
 @pytest.fixture(scope="session")
 def local_client():
-    """local_client(workers, threads): a context manager for a cluster such as a user would start."""
+    """local_client(workers, threads): a cluster such as a user would start, for `with`."""
 
     @contextmanager
     def start(workers, threads=1):

@@ -227,5 +227,5 @@ def test_a_bad_study_is_refused(function, options, message):
 
 
 def test_a_misspelt_quantity_is_named(out):
-    with pytest.raises(StudyError, match="no quantity 'Q'. Did you mean 'q'"):
+    with pytest.raises(StudyError, match=r"no quantity 'Q'. Did you mean 'q'"):
         Study(model).run(out, tolerance=0.1, quantity="Q", workers=0)

@@ -102,7 +102,7 @@ def test_a_signal_commits_what_has_finished(tmp_path, number, code, workers):
             driver.kill()
     until(lambda: all(map(gone, family)))
     assert mlmcx.open(tmp_path / "out")._snapshot.run_info["state"] == "stopped"
-    assert stored(tmp_path / "out") == [400] if workers == 0 else stored(tmp_path / "out")[0] > 0
+    assert (1 if workers else 400) <= stored(tmp_path / "out")[0] <= 400
 
 
 def test_a_run_in_the_background_stops_and_resumes(tmp_path, same_samples):

@@ -59,7 +59,7 @@ def uneven(level, rng):
     time.sleep(0.02 * x**8)
     if x < 0.05:
         raise ValueError("too small")
-    return {"x": x * weights(level)}, {"x": x * weights(level - 1)} if level else None
+    return {"u": x * weights(level)}, {"u": x * weights(level - 1)} if level else None
 
 
 def test_the_archive_is_the_same_for_any_number_of_workers(client, out, tmp_path, same_samples):
