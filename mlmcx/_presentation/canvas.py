@@ -96,7 +96,8 @@ def compose(title: str, *blocks: Block, legend: bool = True) -> Figure:
     lines = [line for part in title.split("\n") for line in wrap(part)]
     top = 0.1 + 0.22 * len(lines)
     height = top + sum(block.extent[1] for block in blocks) + 0.35 * legend
-    fig = Figure((width, height), dpi=110, layout="none", facecolor="white")
+    fig = Figure((width, height), dpi=110, facecolor="white")
+    fig.set_layout_engine("none")
     FigureCanvasAgg(fig)
     fig.suptitle(literal("\n".join(lines)), y=1 - 0.1 / height, fontsize=11.5, color=INK)
     for block in blocks:
@@ -146,7 +147,8 @@ def log_scale(ax: Axes, which: str = "y") -> None:
         ax.set(**{f"{name}scale": "log"})
         axis.set_minor_locator(ticker.NullLocator())
         if high < 100 * low:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            steps = (1, 2, 5) if high > 4 * low else (1, 1.5, 2, 3, 5, 7)
+            axis.set_major_locator(ticker.LogLocator(subs=steps))
             ax.set(**{f"{name}lim": (low / 1.5, high * 1.5)})
         axis.set_major_formatter(ticker.FuncFormatter(_power_of_ten))
 
@@ -154,8 +156,9 @@ def log_scale(ax: Axes, which: str = "y") -> None:
 def _power_of_ten(value: float, _: object) -> str:
     if 1e-2 <= value <= 1e3:
         return f"{value:g}"
-    digit, exponent = f"{value:.0e}".split("e")
-    return f"{digit}\u00b7" * (digit != "1") + "10" + superscript(str(int(exponent)))
+    digits, exponent = f"{value:.1e}".split("e")
+    factor = "" if digits == "1.0" else f"{float(digits):g}\u00b7"
+    return f"{factor}10{superscript(str(int(exponent)))}"
 
 
 def _legend_below(fig: Figure) -> None:

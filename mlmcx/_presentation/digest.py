@@ -59,7 +59,7 @@ def summary_data(archive: Archive, quantity: str | None = None) -> dict[str, Any
 
 
 def plain(scalars: xr.Dataset) -> dict[str, Any]:
-    return {str(name): _finite(value.item()) for name, value in scalars.variables.items()}
+    return {str(name): _finite(value.values.item()) for name, value in scalars.variables.items()}
 
 
 def level_records(levels: xr.Dataset, run: Data) -> list[dict[str, Any]]:
@@ -148,8 +148,10 @@ def facts(data: Data) -> Rows:
             1, ["Relative error", f"{share}% of the mean, which is {number(error['norm'])} in size"]
         )
     if error["saving"] and len(data["levels"]) > 1:
-        cost, ratio = duration(error["monte_carlo_cost"]), number(error["saving"], 2)
-        rows.append(["Plain Monte Carlo", f"{cost} for that sampling error, {ratio} times as much"])
+        cost, ratio = duration(error["monte_carlo_cost"]), error["saving"]
+        rows.append(
+            ["Plain Monte Carlo", f"{cost} for that sampling error, {ratio:,.1f} times as much"]
+        )
     if failed := sum(level["failed"] for level in data["levels"]):
         rows.append(["Left out", counted(failed, "failed sample")])
     return rows

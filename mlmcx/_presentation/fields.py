@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -51,16 +51,17 @@ def overview(archive: Archive, quantity: str | None = None) -> Figure:
 
 
 def field(
-    archive: Archive, quantity: str | None = None, *, at: Mapping[str, float] | None = None
+    archive: Archive, quantity: str | None = None, *, at: geometry.Where | None = None
 ) -> Figure:
     """The mean and standard deviation of a quantity, drawn as suits its shape.
 
-    A 2-D field is coloured on its mesh, and a 3-D field on the plane ``at``, such as
-    ``{"z": 0.5}``. An array, a 1-D field or a wall quantity gets bands, and a scalar its density.
+    A 2-D field is coloured on its mesh, and a 3-D field on a plane. ``at`` may give that plane and
+    a window, as in ``{"z": 0.5, "x": (0, 2)}``. An array, a 1-D field or a wall quantity gets
+    bands, and a scalar its density.
     """
     shown = estimate(archive, quantity)
     if at and not shown.fills_space:
-        raise StudyError(f"`at` slices 3-D fields, and {shown.name} is not one.")
+        raise StudyError(f"`at` is for 2-D and 3-D fields, and {shown.name} is not one.")
     title = f"{study_name(archive)}: {shown.long_name}"
     return compose(title, *moment_blocks([shown], partial(_density, archive), at))
 
@@ -68,7 +69,7 @@ def field(
 def moment_blocks(
     shown: Sequence[Estimate],
     draw_scalar: Callable[[Estimate, Axes], None],
-    at: Mapping[str, float] | None = None,
+    at: geometry.Where | None = None,
 ) -> list[Block]:
     """Panels for estimates of any shape."""
     planar = [one for one in shown if one.fills_space]
@@ -81,7 +82,7 @@ def moment_blocks(
     return [*([_sheets(planar, at)] if planar else []), *walls, Block(LINE_SIZE, others)]
 
 
-def _sheets(shown: Sequence[Estimate], at: Mapping[str, float] | None) -> Block:
+def _sheets(shown: Sequence[Estimate], at: geometry.Where | None) -> Block:
     pairs = []
     for one in shown:
         assert one.mesh is not None
@@ -117,7 +118,7 @@ def _density(archive: Archive, scalar: Estimate, ax: Axes) -> None:
 
 
 def streamlines(
-    archive: Archive, *, at: Mapping[str, float] | None = None, reference: Reference | None = None
+    archive: Archive, *, at: geometry.Where | None = None, reference: Reference | None = None
 ) -> Figure:
     """Streamlines of the mean velocity in the mesh's plane: in a duct, the secondary flow.
 
@@ -126,7 +127,7 @@ def streamlines(
     require_archive(archive)
     meshes = (archive.mesh(name) for name in _VELOCITY.values() if name in archive.quantities)
     mesh = next(filter(None, meshes), None)
-    axes = [] if mesh is None else geometry.free_axes(mesh, geometry.section(mesh, at))
+    axes = [] if mesh is None else geometry.spanned(geometry.section(mesh, at))
     names = [_VELOCITY[axis] for axis in axes]
     if len(names) != 2 or not set(names) <= set(archive.quantities):
         raise StudyError(
@@ -145,7 +146,10 @@ def streamlines(
         label, data = gather(reference, [*axes, *names])
         points, rows = np.unique([data[axis] for axis in axes], axis=1, return_index=True)
         scattered = Mesh(points.T, axes=axes, units=first.mesh.units)
-        flows[f"{label} "] = Sheet(scattered), np.array([data[name][rows] for name in names])
+        flows[f"{label} "] = (
+            Sheet(scattered, {axis: sheet.ranges[axis] for axis in axes}),
+            np.array([data[name][rows] for name in names]),
+        )
     panels = [
         partial(_stream, sheet=where, velocity=velocity, title=title.strip(), units=first.units)
         for title, (where, velocity) in flows.items()
@@ -157,12 +161,12 @@ def streamlines(
 def _stream(ax: Axes, sheet: Sheet, velocity: Floats, title: str, units: str) -> None:
     speed, count = np.hypot(*velocity), 100
     sheet.paint(ax, speed, title, units, cmap="viridis", norm=Normalize(0, speed.max() or 1))
-    lines, points = geometry.raster(sheet.mesh, sheet.at, count)
+    (x, y), points = geometry.raster(sheet.ranges, count)
     a, b = (
         part.reshape(count, -1).T for part in geometry.resample(sheet.mesh, points, [*velocity])
     )
     if speed.any():
         ratio = float(np.clip(sheet.ratio, 1 / 3, 3)) ** 0.5
         style: dict[str, Any] = {"color": "white", "linewidth": 0.6, "arrowsize": 0.6}
-        ax.streamplot(*lines, a, b, density=(1.2 * ratio, 1.2 / ratio), **style)
+        ax.streamplot(x, y, a, b, density=(1.2 * ratio, 1.2 / ratio), **style)
         ax.set(xlim=sheet.box[0], ylim=sheet.box[1])

@@ -1,6 +1,7 @@
 """Where a mesh is: its inside, lines and planes through it, and the run of its walls."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,8 @@ from mlmcx._meshes.transfer import interpolation
 from mlmcx._types import Floats, Ints
 
 Mask = NDArray[np.bool_]
+Where = Mapping[str, Any]
+Ranges = Mapping[str, tuple[float, float]]
 
 
 def bounds(mesh: Mesh) -> Floats:
@@ -95,26 +98,50 @@ def fixed_axes(mesh: Mesh, at: Mapping[str, float], free: int) -> dict[str, floa
     return {axis: float(value) for axis, value in at.items()}
 
 
-def section(mesh: Mesh, at: Mapping[str, float] | None) -> dict[str, float]:
-    """The plane in which to show a mesh: by default the middle of a 3-D mesh's thinnest axis."""
-    if at is None and len(mesh.axes) == 3:
-        box = bounds(mesh)
-        thinnest = 2 - int(np.argmin(np.diff(box)[::-1]))
-        return {mesh.axes[thinnest]: float(box[thinnest].mean())}
-    return fixed_axes(mesh, at or {}, min(2, len(mesh.axes)))
+def focus(mesh: Mesh) -> Floats:
+    """The bounds, or where the cells are if most crowd into a small part, as round an airfoil."""
+    box = bounds(mesh)
+    low, high = np.quantile(mesh.centres, [0.2, 0.8], axis=0)
+    if len(box) < 2 or not (
+        (high - low).min() > 0 and (high - low < 0.2 * np.ptp(box, axis=1)).all()
+    ):
+        return box
+    reach = 0.8 * np.maximum(high - low, (high - low).max() / 2)
+    window = (low + high)[:, None] / 2 + reach[:, None] * [-1, 1]
+    return np.clip(window, box[:, :1], box[:, 1:])
 
 
-def free_axes(mesh: Mesh, at: Mapping[str, float]) -> list[str]:
-    return [axis for axis in mesh.axes if axis not in at]
+def section(mesh: Mesh, at: Where | None) -> dict[str, tuple[float, float]]:
+    """The range to show along each axis; a 3-D mesh is cut where a range has no width.
+
+    ``at`` has a number for the cut, by default the middle of the thinnest axis, and pairs for
+    the window.
+    """
+    at = dict(at or {})
+    ranges = dict(zip(mesh.axes, map(tuple, focus(mesh).tolist()), strict=True))
+    for axis in [axis for axis in at if np.ndim(at[axis]) and axis in ranges]:
+        pair = np.array(at.pop(axis), float)
+        if pair.shape != (2,) or not pair[0] < pair[1]:
+            raise StudyError(f"A window along {axis} must be (low, high), not {pair.tolist()}.")
+        ranges[axis] = tuple(pair.tolist())
+    if not at and len(ranges) == 3:
+        thinnest = min(reversed(ranges), key=lambda axis: np.ptp(ranges[axis]))
+        at = {thinnest: float(np.mean(ranges[thinnest]))}
+    cut = fixed_axes(mesh, at, min(2, len(ranges)))
+    return ranges | {axis: (value, value) for axis, value in cut.items()}
 
 
-def raster(mesh: Mesh, at: Mapping[str, float], count: int) -> tuple[list[Floats], Floats]:
-    """Evenly spaced lines along the axes that ``at`` leaves free, and their points in C order."""
+def spanned(ranges: Ranges) -> list[str]:
+    """The axes whose range has a width."""
+    return [axis for axis, (low, high) in ranges.items() if low < high]
+
+
+def raster(ranges: Ranges, count: int) -> tuple[list[Floats], Floats]:
+    """Evenly spaced lines along the spanned axes, and their points in C order."""
     lines = {
-        axis: np.array([at[axis]]) if axis in at else np.linspace(low, high, count)
-        for axis, (low, high) in zip(mesh.axes, bounds(mesh), strict=True)
+        a: np.linspace(low, high, count if low < high else 1) for a, (low, high) in ranges.items()
     }
-    return [lines[axis] for axis in free_axes(mesh, at)], tensor_points(list(lines.values()))
+    return [lines[axis] for axis in spanned(ranges)], tensor_points(list(lines.values()))
 
 
 def patch_names(mesh: Mesh) -> NDArray[np.str_]:
@@ -139,7 +166,7 @@ def along_wall(mesh: Mesh, axis: str, at: Floats, patch: str | None) -> tuple[Fl
             f"from {', '.join(runs)}, or give both of {' and '.join(mesh.axes)}."
         )
     centres = mesh.centres[runs[fitting[0]][1]]
-    if len(set(np.sign(np.diff(centres[:, k]))) - {0}) > 1:
+    if np.abs(np.diff(centres[:, k])).sum() > 1.001 * np.ptp(centres[:, k]):
         raise StudyError(
             f"The wall passes some values of {axis} twice, so the reference must give both of "
             f"{' and '.join(mesh.axes)}."
@@ -153,7 +180,7 @@ def along_wall(mesh: Mesh, axis: str, at: Floats, patch: str | None) -> tuple[Fl
 def wall_runs(mesh: Mesh) -> dict[str, tuple[int, Ints]]:
     """For each patch of a wall in a plane, its longest axis and its faces in order along it.
 
-    The order is the shortest path of three: as stored, along that axis, or around the patch.
+    The order is the shortest path of three: as stored, round the patch, or by nearest neighbours.
     """
     patches, runs = patch_names(mesh), {}
     for name in dict.fromkeys(patches.tolist()):
@@ -163,10 +190,19 @@ def wall_runs(mesh: Mesh) -> dict[str, tuple[int, Ints]]:
         axis = int(np.argmax(extent))
         scaled = (points - points.mean(axis=0)) / np.where(extent > 0, extent, 1)
         around = np.arctan2(scaled[:, axis - 1], -scaled[:, axis])
-        orders = [np.argsort(points[:, axis]), np.arange(len(faces)), np.argsort(around)]
-        lengths = [np.linalg.norm(np.diff(scaled[order], axis=0), axis=1).sum() for order in orders]
+        orders = np.arange(len(faces)), np.argsort(around), _walk(points, axis)
+        lengths = [np.linalg.norm(np.diff(points[order], axis=0), axis=1).sum() for order in orders]
         runs[name] = axis, faces[orders[int(np.argmin(lengths))]]
     return runs
+
+
+def _walk(points: Floats, axis: int) -> Ints:
+    """From the lowest point along an axis, always to the nearest one left."""
+    order, left = [np.argmin(points[:, axis])], points.copy()
+    for _ in points[1:]:
+        left[order[-1]] = np.inf
+        order.append(np.argmin(np.linalg.norm(left - points[order[-1]], axis=1)))
+    return np.array(order)
 
 
 def chosen_patches(mesh: Mesh, patch: str | None) -> list[str]:
@@ -178,11 +214,10 @@ def chosen_patches(mesh: Mesh, patch: str | None) -> list[str]:
     return names if patch is None else [patch]
 
 
-def line(mesh: Mesh, at: Mapping[str, float]) -> tuple[Floats, Floats]:
-    """Positions along the one free axis, closer where the cells are, and their points."""
-    (even,), points = raster(mesh, at, 400)
-    k = mesh.axes.index(*free_axes(mesh, at))
-    along = np.union1d(even, np.quantile(mesh.centres[:, k], np.linspace(0, 1, 200)))
-    points = np.tile(points[0], (len(along), 1))
-    points[:, k] = along
-    return along, points
+def line(mesh: Mesh, at: Mapping[str, float]) -> tuple[str, Floats]:
+    """The one axis that ``at`` leaves free, and points along it, closer where the cells are."""
+    ((k, axis),) = ((k, axis) for k, axis in enumerate(mesh.axes) if axis not in at)
+    low, high = focus(mesh)[k]
+    crowded = np.quantile(mesh.centres[:, k], np.linspace(0, 1, 200)).clip(low, high)
+    along = np.union1d(np.linspace(low, high, 400), crowded)
+    return axis, tensor_points([np.atleast_1d(at.get(name, along)) for name in mesh.axes])

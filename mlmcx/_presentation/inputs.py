@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ def closure_kind(archive: Archive) -> str | None:
 
 
 def realization(
-    archive: Archive, sample: int = 0, *, level: int = -1, at: Mapping[str, float] | None = None
+    archive: Archive, sample: int = 0, *, level: int = -1, at: geometry.Where | None = None
 ) -> Figure:
     """One sample's random eddy viscosity or Reynolds stress, beside the baseline's."""
     if closure_kind(archive) is None:
@@ -130,7 +130,7 @@ def barycentric(
         ax.fill(*_CORNERS.T, facecolor="#f7f7f7", edgecolor=canvas.INK, linewidth=1)
         ax.plot(*points.T, ".", color=canvas.SKY, ms=3, mew=0, label="samples", rasterized=True)
         _enclose(ax, points)
-        marks = {"ls": "", "mec": "white"}
+        marks: dict[str, Any] = {"ls": "", "mec": "white"}
         ax.plot(*points.mean(axis=0), marker="o", c=canvas.BLUE, label="mean state", ms=11, **marks)
         state = anisotropy.barycentric(baseline) @ _CORNERS
         ax.plot(*state, marker="D", c=canvas.RED, label="baseline", ms=6, **marks)
@@ -144,7 +144,7 @@ def barycentric(
 
 
 def _enclose(ax: Axes, points: Floats) -> None:
-    counts, x, y = np.histogram2d(*points.T, bins=40)
+    counts, x, y = np.histogram2d(points[:, 0], points[:, 1], bins=40)
     density = gaussian_filter(counts, 2.0)
     falling = np.sort(density, axis=None)[::-1]
     heights = np.unique(falling[np.searchsorted(np.cumsum(falling) / falling.sum(), [0.9, 0.5])])

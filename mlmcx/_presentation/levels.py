@@ -120,12 +120,21 @@ def samples(archive: Archive, quantity: str | None = None) -> Figure:
     return compose(f"{study_name(archive)}: samples", Block((3.8, 2.6), [counts, shares]))
 
 
+def _least_variance(budget: Floats, variance: Floats, costs: Floats) -> Floats:
+    """sum V_l / N_l at each budget, with a sample or more on each level; else infinite."""
+    shares = np.sqrt(variance / costs) + np.finfo(float).tiny
+    scales = np.geomspace(1, budget[-1] / costs.min() + 1, 400)[:, None]
+    counts = np.maximum(scales * shares / shares.max(), 1)
+    spent, reached = counts @ costs, (variance / counts).sum(axis=1)
+    return np.interp(budget, spent, reached * spent, left=np.inf) / budget
+
+
 def work(archive: Archive, quantity: str | None = None) -> Figure:
     """Error against work for plain and multilevel Monte Carlo, predicted from the levels.
 
-    With finest level L and work W, the squared error is bias_L^2 + K / W, where K is
-    V C_L for plain Monte Carlo and (sum sqrt(V_l C_l))^2 for the best multilevel counts. Each
-    method takes its best L, so both level off at the bias of the archive's finest level.
+    With finest level L the squared error is bias_L^2 + sum V_l / N_l, for the best counts
+    N_l ~ sqrt(V_l / C_l); plain Monte Carlo has one term. Each method takes its best L, so both
+    level off at the bias of the archive's finest level.
     """
     name = main_quantity(archive, quantity)
     levels, error = dask.compute(archive.level_statistics(name), archive.error(name))
@@ -140,17 +149,18 @@ def work(archive: Archive, quantity: str | None = None) -> Figure:
     bias = float(error["bias"].fillna(0)) + dropped
     plain = np.cumsum(good * levels["fine_variance"].values) / np.cumsum(good)
     alone = np.array(single_costs(costs.tolist()))
+    finest = range(len(good))
     methods = {
-        "plain Monte Carlo": (plain * alone, alone, ORANGE),
-        "multilevel": (np.cumsum(np.sqrt(variance * costs)) ** 2, np.cumsum(costs), BLUE),
+        "plain Monte Carlo": (ORANGE, [(plain[[k]], alone[[k]]) for k in finest]),
+        "multilevel": (BLUE, [(variance[: k + 1], costs[: k + 1]) for k in finest]),
     }
     spent = float(costs @ (good + levels["failed"].values))
-    budget = np.geomspace(min(4 * costs[0], spent), 100 * spent, 200)[:, None]
+    budget = np.geomspace(min(4 * costs[0], spent), 100 * spent, 200)
 
     def draw(ax: Axes) -> None:
-        for method, (constant, least, colour) in methods.items():
-            errors = np.where(budget >= least, np.sqrt(bias**2 + constant / budget), np.inf)
-            ax.plot(budget, errors.min(axis=1), color=colour, linewidth=1.8, label=method)
+        for method, (colour, choices) in methods.items():
+            squares = bias[:, None] ** 2 + [_least_variance(budget, *terms) for terms in choices]
+            ax.plot(budget, np.sqrt(squares.min(axis=0)), color=colour, lw=1.8, label=method)
         ax.plot(spent, float(error["total"]), "o", color=canvas.INK, label="this archive")
         if bias[-1] > 0:
             ax.axhline(bias[-1], color=GREY, linestyle=":", label="bias of the finest level")

@@ -15,7 +15,7 @@ from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._presentation import canvas, geometry
 from mlmcx._presentation.canvas import Block, Figure, compose, dress
-from mlmcx._presentation.paint import BAR_ROOM, paint_surface, spread_scale
+from mlmcx._presentation.paint import BAR_ROOM, colour_scale, paint_surface, spread_scale
 from mlmcx._presentation.reference import Comparison, Reference, compare
 from mlmcx._presentation.subject import Estimate, estimate, require_archive, study_name
 from mlmcx._presentation.words import labelled
@@ -74,10 +74,10 @@ def _default_stations(mesh: Mesh, data: Comparison | None) -> dict[str, Sequence
             return dict(values)
     if len(mesh.axes) == 1:
         return {}
-    plane = geometry.section(mesh, None)
-    axis = geometry.free_axes(mesh, plane)[0]
-    low, high = geometry.bounds(mesh)[mesh.axes.index(axis)]
-    return {axis: np.linspace(low, high, 5)[1:-1].tolist(), **{a: [v] for a, v in plane.items()}}
+    ranges = geometry.section(mesh, None)
+    across, along = geometry.spanned(ranges)
+    cut = {axis: [low] for axis, (low, _) in ranges.items() if axis != along}
+    return {**cut, across: np.linspace(*ranges[across], 5)[1:-1].tolist()}
 
 
 def _on_station(mesh: Mesh, data: Comparison | None, at: Mapping[str, float]) -> geometry.Mask:
@@ -96,8 +96,8 @@ def _profile(
 ) -> None:
     mesh, upright = field.mesh, field.fills_space
     assert mesh is not None
-    (axis,) = geometry.free_axes(mesh, at)
-    along, points = geometry.line(mesh, at)
+    axis, points = geometry.line(mesh, at)
+    along = points[:, mesh.axes.index(axis)]
     known = [field.mean, field.std] + ([] if field.baseline is None else [field.baseline])
     mean, std, *baselines = geometry.resample(mesh, points, known)
     canvas.band(ax, along, mean, np.maximum(std, 0), upright=upright)
@@ -106,8 +106,8 @@ def _profile(
     if data is not None and chosen.any():
         marks = data.coords[axis][chosen], data.values[chosen]
         canvas.reference_marks(ax, *marks, data.label, upright=upright)
-    labels = [labelled(axis, mesh.units), field.label][:: -1 if upright else 1]
-    dress(ax, *labels, title=", ".join(f"{name} = {value:.4g}" for name, value in at.items()))
+    x, y = [labelled(axis, mesh.units), field.label][:: -1 if upright else 1]
+    dress(ax, x, y, ", ".join(f"{name} = {value:.4g}" for name, value in at.items()))
     ax.locator_params(axis="x", nbins=4)
 
 
@@ -134,12 +134,14 @@ def wall_block(field: Estimate, patch: str | None = None, data: Comparison | Non
     if len(mesh.axes) == 2:
         panels = [partial(_wall_band, field=field, patch=name, data=data) for name in patches]
         return Block((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels)
-    shown = ("mean", field.mean, {}), ("std", field.std, spread_scale(field.std))
+    shown = ("mean", field.mean, colour_scale), ("std", field.std, spread_scale)
     surface = partial(paint_surface, mesh=mesh, units=field.units)
     panels = [
-        partial(surface, patch=name, values=values, title=f"{what} of {field.name}", **colours)
+        partial(
+            surface, patch=name, values=values, title=f"{what} of {field.name}", **scale(values)
+        )
         for name in patches
-        for what, values, colours in shown
+        for what, values, scale in shown
     ]
     return Block(LINE_SIZE, panels, columns=2, right=BAR_ROOM)
 

@@ -1,6 +1,6 @@
 """A field in colour on its mesh."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 
+from mlmcx._errors import StudyError
 from mlmcx._meshes.mesh import Mesh, quad_corners
 from mlmcx._presentation import geometry
 from mlmcx._presentation.canvas import GREY, INK, Block, Panel, dress
@@ -24,17 +25,18 @@ _MOST_STRETCH = 6.0
 class Sheet:
     """A 2-D mesh, or the plane ``at`` of a 3-D one, ready to carry any number of fields."""
 
-    def __init__(self, mesh: Mesh, at: Mapping[str, float] | None = None) -> None:
+    def __init__(self, mesh: Mesh, at: geometry.Where | None = None) -> None:
         self.mesh = mesh
-        self.at = geometry.section(mesh, at)
-        self.axes = geometry.free_axes(mesh, self.at)
-        self.box = geometry.bounds(mesh)[[mesh.axes.index(axis) for axis in self.axes]]
-        width, height = np.diff(self.box)[:, 0]
-        self.ratio = float(width / height) if width and height else 1.0
+        self.ranges = geometry.section(mesh, at)
+        self.axes = geometry.spanned(self.ranges)
+        if len(self.axes) != 2:
+            raise StudyError(f"The mesh has no area to show: its extent is {self.ranges}.")
+        self.box = np.array([self.ranges[axis] for axis in self.axes])
+        self.ratio = float(np.divide(*np.ptp(self.box, axis=1)))
         if geometry.is_outlined(mesh):
             self._edges = geometry.boundary(mesh)
         else:
-            self._lines, points = geometry.raster(mesh, self.at, _PIXELS)
+            self._lines, points = geometry.raster(self.ranges, _PIXELS)
             self._cells, self._inside = geometry.nearest_cells(mesh, points)
 
     def block(self, groups: Sequence[Sequence[Panel]]) -> Block:
@@ -50,7 +52,8 @@ class Sheet:
 
     def paint(self, ax: Axes, values: Floats, title: str, units: str, **colours: Any) -> None:
         """Colour each cell by its value. ``colours`` may set ``cmap`` and ``norm``."""
-        mesh, style = self.mesh, colour_scale(values) | colours | {"rasterized": True}
+        mesh = self.mesh
+        style: dict[str, Any] = {**colour_scale(values), **colours, "rasterized": True}
         artist: ScalarMappable
         if not geometry.is_outlined(mesh):
             pixels = np.where(self._inside, values[self._cells], np.nan).reshape(_PIXELS, -1)
@@ -59,10 +62,11 @@ class Sheet:
             artist = _cells(ax, mesh, values, style)
             ax.add_collection(LineCollection(list(self._edges), colors=INK, linewidths=0.6))
         x, y = (labelled(axis, mesh.units) for axis in self.axes)
-        where = "".join(f" at {axis} = {value:.4g}" for axis, value in self.at.items())
+        where = "".join(
+            f" at {a} = {low:.4g}" for a, (low, high) in self.ranges.items() if low == high
+        )
         dress(ax, x, y, labelled(title, units) + where, grid=False)
-        if np.diff(self.box).all():
-            ax.set(xlim=self.box[0], ylim=self.box[1])
+        ax.set(xlim=self.box[0], ylim=self.box[1])
         ax.locator_params(nbins=5)
         colour_bar(ax, artist)
 
@@ -74,7 +78,7 @@ def paint_surface(
     faces = np.flatnonzero(geometry.patch_names(mesh) == patch)
     thinnest = int(np.argmin(np.ptp(mesh.centres[faces], axis=0)))
     faces = faces[np.argsort(mesh.centres[faces, thinnest])]
-    style = colour_scale(values[faces]) | colours | {"marker": "s", "linewidths": 0}
+    style: dict[str, Any] = {**colours, "marker": "s", "lw": 0}
     x, y = np.delete(mesh.centres[faces], thinnest, axis=1).T
     marks = ax.scatter(x, y, c=values[faces], s=np.clip(2.5e4 / len(faces), 2, 150), **style)
     x, y = (labelled(axis, mesh.units) for axis in np.delete(mesh.axes, thinnest))

@@ -151,7 +151,9 @@ def _rerun(archive: Archive) -> Html:
     record, attrs = archive.study, archive._snapshot.attrs
     counts = [level.sizes["sample"] for level in archive._snapshot.levels]
     counts = counts[: (*counts, 0).index(0)]
-    provenance = [(key, attrs[key]) for key in ("created", "updated") if key in attrs]
+    provenance: list[tuple[str, str]] = [
+        (key, attrs[key]) for key in ("created", "updated") if key in attrs
+    ]
     for software in [*attrs.get("earlier_software", []), attrs["software"]]:
         provenance.append(("software", ", ".join(map(" ".join, software.items()))))
     identity = tag(

@@ -32,6 +32,17 @@ def test_a_step_is_found_from_centres_alone(thickness):
     assert not inside[(points < 0.4).all(axis=1)].any()
 
 
+def test_faces_of_a_step_are_put_in_order():
+    s = (np.arange(10) + 0.5) / 10
+    path = np.column_stack(
+        [[*(s - 1), *(1e-17 * np.sin(99 * s)), *(5 * s)], [*(1 + 0 * s), *(1 - s), *(0 * s)]]
+    )
+    wall = Mesh(np.random.default_rng(0).permutation(path))
+    np.testing.assert_array_equal(wall.centres[geometry.wall_runs(wall)[""][1]], path)
+    points, reached = geometry.along_wall(wall, "x", np.array([-0.5, 2, 9]), None)
+    assert points[:2, 1].tolist() == [1, 0] and reached.tolist() == [True, True, False]
+
+
 def test_faces_of_a_closed_wall_are_put_in_order():
     angles = np.random.default_rng(0).permutation(60) * 2 * np.pi / 60 + 0.01
     wall = Mesh(np.column_stack([np.cos(angles), 0.1 * np.sin(angles)]))

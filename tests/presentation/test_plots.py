@@ -49,6 +49,15 @@ def test_each_cell_is_coloured_by_its_own_value(plane):
     np.testing.assert_allclose(std.get_array(), 0.1, rtol=4 / 800**0.5)
 
 
+def test_the_window_is_given_or_follows_crowded_cells(plane, linear):
+    ax = drawn(plot.field(plane, "u", at={"x": (0.5, 1)})).axes[0]
+    assert (ax.get_xlim(), ax.get_ylim()) == ((0.5, 1), (0, 1))
+    assert ax.bbox.width / ax.bbox.height == pytest.approx(0.5)
+    crowded = linear(lambda level: Mesh.grid(*[np.sinh(14 * edges(level + 1) - 7)] * 2))
+    low, high = drawn(plot.field(crowded, "u")).axes[0].get_xlim()
+    assert -100 < low < -10 and 10 < high < 100  # the mesh reaches 548
+
+
 def test_a_mesh_of_triangles(linear):
     def triangles(level):
         grid = Mesh.grid(edges(level), edges(level))
@@ -169,7 +178,8 @@ def test_a_constant_on_one_level(tmp_path):
     [
         (lambda a: plot.field(a, "mode"), "Did you mean 'modes'"),
         (lambda a: plot.field(a, "u", at={"z": 0}), "must fix 0 of them"),
-        (lambda a: plot.field(a, "q", at={"z": 0}), "slices 3-D fields"),
+        (lambda a: plot.field(a, "q", at={"z": 0}), "for 2-D and 3-D fields"),
+        (lambda a: plot.field(a, "u", at={"x": (1, 0)}), "low, high"),
         (lambda a: plot.field(a.path), r"mlmcx\.open"),
         (lambda a: plot.profiles(a, "q"), "not a field on cells"),
         (lambda a: plot.profiles(a, "u", at={"x": 3}), "outside the mesh, which spans 0 to 2"),
