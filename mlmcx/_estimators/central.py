@@ -113,10 +113,12 @@ def covariance(hierarchy: Hierarchy, a: Variable, b: Variable) -> Estimate:
 
 
 def _joint_moments(a: Block, b: Block) -> tuple[Moments, ...]:
-    return tuple(
-        pointwise(lambda _, x, y: Moments.joint(*np.broadcast_arrays(x, y), [(1, 1)]), pair)
-        for pair in zip(a.on_finest_mesh, b.on_finest_mesh, strict=True)
-    )
+    def chunk(_: slice, *tiles: Floats) -> Moments:
+        x, y = np.broadcast_arrays(*tiles)
+        return Moments.joint(x, y, [(1, 1)])
+
+    pairs = zip(a.on_finest_mesh, b.on_finest_mesh, strict=True)
+    return tuple(pointwise(chunk, pair) for pair in pairs)
 
 
 def _covariance(members: Members) -> Floats:

@@ -156,8 +156,8 @@ def probe(hierarchy: Hierarchy, name: str, source: Variable, points: ArrayLike) 
     mesh = _mesh_of(hierarchy, source)
     where = _points(mesh, points)
     single = np.ndim(points) == 0 or (np.ndim(points) == 1 and len(mesh.axes) > 1)
-    dim, place = f"{name}_point", ", ".join(f"{x:g}" for x in where[0])
-    title = source.quantity.long_name + f" at ({place})" * single
+    dim = f"{name}_point"
+    title = source.quantity.long_name + f" at ({_text(where[0])})" * single
     quantity = Quantity(None if single else dim, title, source.quantity.units)
     positions = {
         axis: xr.Variable(dim, x, {"long_name": axis, "units": mesh.units})
@@ -203,19 +203,29 @@ def _points(mesh: Mesh, points: ArrayLike) -> Floats:
         where = np.empty(0)
     if where.shape[1:] != (d,) or not where.size or not np.isfinite(where).all():
         raise StudyError(f"A point on this mesh is ({', '.join(mesh.axes)}), not {points!r}.")
-    for axis, x, (low, high) in zip(mesh.axes, where.T, _bounds(mesh), strict=True):
-        if axis not in mesh.period and (outside := x[(x < low) | (x > high)]).size:
+    low, high = _boxes(mesh)
+    periods = np.array([mesh.period.get(axis, np.inf) for axis in mesh.axes])
+    for point in where:
+        if not ((point - low) % periods <= high - low).all(axis=1).any():
+            spans = zip(mesh.axes, low.min(axis=0), high.max(axis=0), strict=True)
             raise StudyError(
-                f"{axis} = {outside[0]:g} is outside the mesh, which spans about "
-                f"{low:.3g} to {high:.3g}."
+                f"The point ({_text(point)}) is outside the mesh, whose cells lie within "
+                f"about {', '.join(f'{a:.2g} < {axis} < {b:.2g}' for axis, a, b in spans)}."
             )
     return where
 
 
-def _bounds(mesh: Mesh) -> Floats:
-    """A box round the mesh: that of its vertices, else of its centres and a typical cell."""
-    corners = mesh.centres if mesh.vertices is None else mesh.vertices
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    share = 1e-3 if mesh.vertices is not None else len(mesh) ** (-1 / len(mesh.axes))
-    margin = share * (high - low).max() if len(mesh) > 1 else np.inf
-    return np.column_stack([low - margin, high + margin])
+def _text(point: ArrayLike) -> str:
+    return ", ".join(f"{x:g}" for x in np.ravel(point))
+
+
+def _boxes(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Corners of boxes that cover the mesh: one a cell if outlines are known, else one in all."""
+    if mesh.vertices is None or mesh.corners is None:
+        outlines, share = mesh.centres[None], len(mesh) ** (-1 / len(mesh.axes))
+    else:
+        corners = np.where(mesh.corners < 0, mesh.corners[:, :1], mesh.corners)
+        outlines, share = mesh.vertices[corners], 0.02
+    low, high = outlines.min(axis=1), outlines.max(axis=1)
+    margin = share * (high - low).max(axis=1, keepdims=True) if len(mesh) > 1 else 1e100
+    return low - margin, high + margin

@@ -21,7 +21,7 @@ from mlmcx._estimators.graph import Terms, task
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate, raised
 from mlmcx._estimators.moments import Moments
-from mlmcx._estimators.spread import Spread, correction_spread, member_spreads
+from mlmcx._estimators.spread import all_spreads
 from mlmcx._estimators.variables import Variable
 from mlmcx._memory import require_memory
 from mlmcx._types import Floats
@@ -64,11 +64,12 @@ class Frame:
 
 
 def frame(terms: Terms) -> Delayed:
-    members = terms.finalize(lifted_members, terms.states(member_spreads))
-    return terms.finalize(_frame, members, terms.states(correction_spread))
+    return terms.finalize(_frame, terms.states(all_spreads))
 
 
-def _frame(terms: Terms, members: Members, corrections: Sequence[Spread]) -> Frame:
+def _frame(terms: Terms, states: Members) -> Frame:
+    spreads, corrections = zip(*states, strict=True)
+    members = lifted_members(terms, spreads)
     shifts = [np.zeros(terms.size)]
     for k in range(len(corrections) - 1, 0, -1):
         mean, variance = corrections[k].lifted(terms.grid(k))

@@ -114,7 +114,7 @@ class Hierarchy:
         The level ``base`` has no coarse members.
         """
         status = self.column(level, "status", rows)  # first, since a rerun writes it last
-        sides = [(level, str), (level - 1, coarse_name)][: 1 + (level > base)]
+        names: list[Callable[[str], str]] = [str, coarse_name] if level > base else [str]
         for part in split(rows, self.block_rows(level, variables)):
             ids: Ints = np.arange(part.start, part.stop, part.step)
             good = status[(ids - rows.start) // rows.step] == Status.OK
@@ -130,7 +130,7 @@ class Hierarchy:
                         for name in _inputs(variables)
                     },
                 )
-                for at, stored_as in sides
+                for at, stored_as in zip((level, level - 1), names, strict=False)
             ]
             for _, values in reads:
                 for x in values.values():

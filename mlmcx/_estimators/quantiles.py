@@ -25,7 +25,7 @@ from mlmcx._estimators.labels import Estimate
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats
 
-_Z_95 = 1.96
+_REACH = 4  # errors of F; over fewer, its own noise would decide the slope
 
 
 @dataclass(frozen=True)
@@ -127,12 +127,12 @@ def _floored(known: Frame, p: Floats, noise: Floats) -> Floats:
 
 
 def _either_side(known: Frame, p: Floats, noise: Floats) -> Floats:
-    reach = _Z_95 * _floored(known, p, noise)
+    reach = _REACH * _floored(known, p, noise)
     return np.hstack([np.fmax(p - reach, p / 4), np.fmin(p + reach, 1 - (1 - p) / 4)])
 
 
 def _woodruff(known: Frame, p: Floats, noise: Floats, quantiles: Floats) -> Floats:
-    """The error of F times the slope of Q across F's 95% interval, which needs no density."""
+    """The error of F times the slope of a secant of Q (Woodruff), which needs no density."""
     (low, high), (left, right) = (
         np.hsplit(_either_side(known, p, noise), 2),
         np.hsplit(quantiles, 2),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from operator import index
+from typing import Any
 
 from mlmcx._errors import StudyError
 from mlmcx._estimators.hierarchy import Hierarchy
@@ -43,7 +44,7 @@ def _levels(available: range, levels: Levels) -> range:
     return chosen
 
 
-def _rows(level: int, available: range, part: object) -> range:
+def _rows(level: int, available: range, part: Any) -> range:
     """Unlike Python's, a slice may not pass the end: subsets would differ in size unnoticed."""
     bounds = part if isinstance(part, slice) else slice(part)
     try:

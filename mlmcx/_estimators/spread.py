@@ -62,3 +62,8 @@ def member_spreads(block: Block) -> tuple[Spread, ...]:
 def correction_spread(block: Block) -> Spread:
     """Chunk: the spread of fine - P coarse."""
     return Spread.of(Member(block.correction(), block.fine.grid))
+
+
+def all_spreads(block: Block) -> tuple[tuple[Spread, ...], Spread]:
+    """Chunk: both of those, from one read."""
+    return member_spreads(block), correction_spread(block)

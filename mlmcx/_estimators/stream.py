@@ -12,7 +12,7 @@ from mlmcx._estimators.graph import Terms, first_run
 from mlmcx._estimators.hierarchy import Hierarchy, split
 from mlmcx._estimators.labels import label, raised
 from mlmcx._estimators.moments import Moments
-from mlmcx._estimators.spread import correction_spread, member_spreads
+from mlmcx._estimators.spread import all_spreads
 from mlmcx._estimators.survey import pair_moments
 from mlmcx._estimators.tables import SCALAR_ROWS, Tables, assemble, costs_in
 from mlmcx._estimators.variables import Variable
@@ -23,7 +23,7 @@ _ERRORS = {"sampling": "sampling_error", "bias": "bias", "total": "total_error"}
 
 
 def _chunk(block: Block) -> tuple[Any, ...]:
-    return pair_moments(block), member_spreads(block), correction_spread(block)
+    return pair_moments(block), *all_spreads(block)
 
 
 @dataclass

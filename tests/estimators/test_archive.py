@@ -129,6 +129,18 @@ def test_mistakes_are_explained(field, attempt, message):
         attempt(field.archive)
 
 
+def test_an_archive_keeps_to_the_commit_it_opened(tmp_path, parts):
+    values = {"q": np.arange(20.0)}
+    with parts.writer(tmp_path) as writer:
+        writer.define_level(0, parts.layout(0, values))
+        writer.add(parts.batch(0, values, None, range(5)))
+        writer.commit()
+        archive = mlmcx.open(tmp_path).derive("twice", "q", lambda q: 2 * q)
+        writer.add(parts.batch(0, values, None, range(5, 20)))
+        writer.commit()
+        assert (archive.mean("twice"), archive._latest().mean("twice")) == (4, 19)
+
+
 def test_estimating_imports_no_solver_and_no_plotting(field):
     script = (
         "import sys, mlmcx; mlmcx.open(sys.argv[1]).diagnostics('u');"

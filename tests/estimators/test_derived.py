@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlmcx
+from mlmcx._meshes.hill import hill_meshes
 
 
 def estimates(archive, name):
@@ -77,7 +78,7 @@ def test_probes_profiles_and_integrals_of_a_plane(plane):
         (lambda a: a.derive("d", "u_baseline", np.exp), "is sampled"),
         (lambda a: a.derive("d", np.exp, "u"), "a function"),
         (lambda a: a.derive("u", "u", np.exp), "name of its own"),
-        (lambda a: a.probe("d", "u", (0.5, 7)), "y = 7 is outside"),
+        (lambda a: a.probe("d", "u", (0.5, 7)), r"\(0.5, 7\) is outside"),
         (lambda a: a.probe("d", "u", (0.5, 0.5, 0.5)), r"is \(x, y\)"),
         (lambda a: a.profile("d", "u", (0, 0), (1, 1), points=1), "2 or more"),
         (lambda a: a.integral("d", "a"), "not on a mesh"),
@@ -87,3 +88,11 @@ def test_probes_profiles_and_integrals_of_a_plane(plane):
 def test_mistakes_are_explained(plane, attempt, message):
     with pytest.raises(mlmcx.StudyError, match=message):
         attempt(plane)
+
+
+def test_a_point_may_wrap_round_a_period_but_not_lie_in_a_wall(store):
+    mesh = hill_meshes(0)["cell"]
+    archive = store([(np.tile(mesh.centres[:, 1], (2, 1)), None)], [mesh])
+    assert_allclose(archive.probe("p", "q", [(-1, 2), (4.5, 0)]).mean("p"), [2, 0], atol=1e-9)
+    with pytest.raises(mlmcx.StudyError, match="outside"):
+        archive.probe("p", "q", (0.1, 0.3))

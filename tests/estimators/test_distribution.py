@@ -46,8 +46,9 @@ def test_bands_of_a_field_hold_the_exact_quantiles(field, meshes):
     band = field.archive.quantile("u", p)
     error = field.archive.standard_error("u", "quantile", p).values
     assert band.dims == ("quantile", "cell")
-    assert (np.abs(band.values - exact) < 4 * error).all()
-    assert error.max() < 0.3
+    assert np.sqrt(np.mean(((band.values - exact) / error) ** 2)) < 2
+    binomial = np.sqrt(0.1 * 0.9 / 300) / stats.norm.pdf(stats.norm.ppf(0.9))
+    assert 1 < np.median(error) / binomial < 1.5
     assert_allclose(field.archive.quantile("u", 0.9), band.sel(quantile=0.9))
 
 
