@@ -75,14 +75,21 @@ def winners(ids: Ints, status: NDArray[np.int8]) -> Ints:
 
 
 def merge(tables: Sequence[Rows]) -> Rows:
-    """One table, sorted by id and without repeats."""
+    """One table, sorted by id and without repeats. Batches that only need lining up copy once."""
+    lined_up = sorted(tables, key=lambda table: table.ids[0])
+    if (np.diff(np.concatenate([table.ids for table in lined_up])) > 0).all():
+        return _join(lined_up)
+    rows = _join(tables)
+    return rows.take(winners(rows.ids, rows.status))
+
+
+def _join(tables: Sequence[Rows]) -> Rows:
     first = tables[0]
-    rows = first
-    if len(tables) > 1:
-        rows = Rows(
-            first.level,
-            np.concatenate([table.ids for table in tables]),
-            {q: np.concatenate([table.columns[q] for table in tables]) for q in first.columns},
-            {id_: text for table in tables for id_, text in table.failures().items()},
-        )
-    return rows if (np.diff(rows.ids) > 0).all() else rows.take(winners(rows.ids, rows.status))
+    if len(tables) == 1:
+        return first
+    return Rows(
+        first.level,
+        np.concatenate([table.ids for table in tables]),
+        {name: np.concatenate([table.columns[name] for table in tables]) for name in first.columns},
+        {id_: text for table in tables for id_, text in table.failures().items()},
+    )
