@@ -111,7 +111,7 @@ class Coupled(Problem):
                 turbulent[k] = turbulent[k] + rate * unknown
         weights, balance = weigh(force, g.metric), psi - psi_held
         for b in range(3):
-            west, centre, east = spline.spread(weights, *g.basis[:, b], g.spacing)
+            west, centre, east = spline.spread(weights, g.basis[:, b], g.spacing)
             row = shift(west, 1, 0) + centre + shift(east, -1, 0)
             balance = balance + shift(row, 0, 1 - b) * g.inner
         return [balance, *turbulent]

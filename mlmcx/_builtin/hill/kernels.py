@@ -21,19 +21,23 @@ NU, NORMAL, SHEAR, PSI, BALANCE, U, V, STRETCH, STRAIN, OMEGA, WIGGLE, FIELDS = 
 
 
 @formula
-def _three(array: Floats, at: int, step: int) -> Any:
+def _vectors(array: Floats, at: int, step: int) -> Any:
     return load(array, at), load(array, at + step), load(array, at + 2 * step)
 
 
 @formula
-def _four(array: Floats, at: int, step: int) -> Any:
-    middle = at + 2 * step
-    return item(array, at), item(array, at + step), item(array, middle), item(array, middle + step)
+def _numbers(array: Floats, at: int, step: int) -> Any:
+    return item(array, at), item(array, at + step), item(array, at + 2 * step)
 
 
 @formula
-def _row(array: Floats, columns: Any, at: int) -> Any:
-    return load(array, columns[0] + at), load(array, columns[1] + at), load(array, columns[2] + at)
+def _spacing(spacings: Floats, i: int) -> Any:
+    return (*_numbers(spacings, 4 * i, 1), item(spacings, 4 * i + 3))
+
+
+@formula
+def _row(array: Floats, places: Any, at: int) -> Any:
+    return load(array, places[0] + at), load(array, places[1] + at), load(array, places[2] + at)
 
 
 @formula
@@ -45,20 +49,16 @@ def _add(array: Floats, places: Any, at: int, vectors: Any) -> None:
 
 @bare_kernel
 def residual(
-    basis: Floats,
-    metrics: Floats,
-    spacings: Floats,
-    nj: int,
-    x: Floats,
-    fields: Floats,
-    out: Floats,
+    basis: Floats, metrics: Floats, spacings: Floats, nj: int, x: Floats, f: Floats, out: Floats
 ) -> None:
-    """Fill ``fields`` from the free coefficients x, and ``out`` with their residuals."""
-    n = len(basis) // 9
-    ni, column = len(metrics) // (METRICS * n), FIELDS * n
-    free = nj - 2
+    """Fill the fields f from the free coefficients x, and ``out`` with their residuals.
+
+    A vector is a run of cells up a column.
+    """
+    n, ni, free = len(basis) // 9, len(spacings) // 4, nj - 2
+    column = FIELDS * n
     for i in range(ni):
-        psi, balance = fields[i * column + PSI * n + 2 :], fields[i * column + BALANCE * n :]
+        psi, balance = f[i * column + PSI * n + 2 :], f[i * column + BALANCE * n :]
         for j in range(free):
             psi[j] = item(x, i * free + j)
         psi[free] = psi[free + 1] = FLOW_RATE
@@ -66,33 +66,25 @@ def residual(
             balance[j] = 0.0
     for i in range(ni):
         columns = (i + ni - 1) % ni * column, i * column, (i + 1) % ni * column
-        spacing = _four(spacings, 4 * i, 1)
+        spacing = _spacing(spacings, i)
         for j in range(0, nj, LANES):
             at, here, m = PSI * n + j, i * column + j, i * METRICS * n + j
-            c = (
-                _row(fields, columns, at),
-                _row(fields, columns, at + 1),
-                _row(fields, columns, at + 2),
-            )
-            across = _three(basis, j, n), _three(basis, 3 * n + j, n), _three(basis, 6 * n + j, n)
-            metric = _three(metrics, m, n) + (load(metrics, m + 3 * n), load(metrics, m + 4 * n))  # noqa: RUF005
+            c = _row(f, columns, at), _row(f, columns, at + 1), _row(f, columns, at + 2)
+            slopes, bends = _vectors(basis, 3 * n + j, n), _vectors(basis, 6 * n + j, n)
+            metric = (*_vectors(metrics, m, n), load(metrics, m + 3 * n), load(metrics, m + 4 * n))
+            across = _vectors(basis, j, n), slopes, bends
             flow = kinematics(derivatives(c, across, spacing), metric)
             for k in range(6):
-                store(fields, here + (U + k) * n, flow[k])
-            nu, normal, shear = _three(fields, here, n)
+                store(f, here + (U + k) * n, flow[k])
+            nu, normal, shear = _vectors(f, here, n)
             weights = weigh(forces(flow, nu, normal, shear, spacing[0]), metric)
             for b in range(3):
-                value, first, second = _three(basis, b * n + j, 3 * n)
-                _add(
-                    fields,
-                    columns,
-                    BALANCE * n + j + b,
-                    spread(weights, value, first, second, spacing),
-                )
+                shares = spread(weights, _vectors(basis, b * n + j, 3 * n), spacing)
+                _add(f, columns, BALANCE * n + j + b, shares)
     for i in range(ni):
         row = out[i * free :]
         for j in range(free):
-            row[j] = item(fields, i * column + BALANCE * n + 2 + j)
+            row[j] = item(f, i * column + BALANCE * n + 2 + j)
 
 
 @bare_kernel
@@ -104,49 +96,27 @@ def jacobian(
     in_xi: Floats,
     in_s: Floats,
     shift: float,
-    fields: Floats,
+    f: Floats,
     out: Floats,
 ) -> None:
-    """Add to ``out`` the 5 x 5 stencils of the residual that last filled ``fields``.
+    """Add to ``out`` the 5 x 5 stencils of the residual that last filled the fields f.
 
-    ``trials[j, derivative]`` is a vector over a cell's nine splines, three to a row of five. That
-    is how they lie in the stencil of each of the nine, from a start that depends on which.
+    A vector runs over a cell's nine splines, three to a row of five. That is how they lie in the
+    stencil of each of the nine, from a start that depends on which.
     """
-    n = len(basis) // 9
-    for i in range(len(metrics) // (METRICS * n)):
-        ni, column = len(metrics) // (METRICS * n), 25 * (nj - 2)
+    n, ni, column = len(basis) // 9, len(spacings) // 4, 25 * (nj - 2)
+    for i in range(ni):
         columns = (i + ni - 1) % ni * column + 10, i * column + 5, (i + 1) % ni * column
-        spacing = _four(spacings, 4 * i, 1)
-        x0, x1, x2 = _three(in_xi, 3 * LANES * i, LANES)
+        spacing = _spacing(spacings, i)
+        x0, x1, x2 = _vectors(in_xi, 3 * LANES * i, LANES)
         for j in range(nj):
-            f, m = i * FIELDS * n + j, i * METRICS * n + j
-            metric = (
-                item(metrics, m),
-                item(metrics, m + n),
-                item(metrics, m + 2 * n),
-                item(metrics, m + 3 * n),
-                item(metrics, m + 4 * n),
-            )
-            flow = (
-                item(fields, f + U * n),
-                item(fields, f + V * n),
-                item(fields, f + OMEGA * n),
-                item(fields, f + WIGGLE * n),
-            )
-            s0, s1, s2 = _three(in_s, 3 * LANES * j, LANES)
-            trial = x1 * s0, x0 * s1, x2 * s0, x1 * s1, x0 * s2, x2 * s1
-            change = kinematics(trial, metric)
-            weights = weigh(force_changes(flow, change, item(fields, f), shift, spacing[0]), metric)
+            here, m = i * FIELDS * n + j, i * METRICS * n + j
+            metric = (*_numbers(metrics, m, n), item(metrics, m + 3 * n), item(metrics, m + 4 * n))
+            u, v = item(f, here + U * n), item(f, here + V * n)
+            flow = u, v, item(f, here + OMEGA * n), item(f, here + WIGGLE * n)
+            s0, s1, s2 = _vectors(in_s, 3 * LANES * j, LANES)
+            change = kinematics((x1 * s0, x0 * s1, x2 * s0, x1 * s1, x0 * s2, x2 * s1), metric)
+            weights = weigh(force_changes(flow, change, item(f, here), shift, spacing[0]), metric)
             for b in range(max(2 - j, 0), min(nj - j, 3)):
-                at = b * n + j
-                value, first, second = (
-                    item(basis, at),
-                    item(basis, at + 3 * n),
-                    item(basis, at + 6 * n),
-                )
-                _add(
-                    out,
-                    columns,
-                    25 * (j + b - 2) + 2 - b,
-                    spread(weights, value, first, second, spacing),
-                )
+                shares = spread(weights, _numbers(basis, b * n + j, 3 * n), spacing)
+                _add(out, columns, 25 * (j + b - 2) + 2 - b, shares)

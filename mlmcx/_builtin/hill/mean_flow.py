@@ -40,12 +40,17 @@ def stream_scale(geometry: Geometry) -> Floats:
 
 
 class MeanFlow(Problem):
-    """The state is the free coefficients of the stream function, (ni, nj - 2) flattened."""
+    """The state is the free coefficients of the stream function, (ni, nj - 2) flattened.
+
+    ``nu`` includes the eddy viscosity. Factors in single precision will do, except near a fold.
+    """
 
     patience = 0.4
 
-    def __init__(self, scheme: Scheme, nu: Floats, tau: Floats | None) -> None:
-        self.scheme, self.scale = scheme, scheme.scale
+    def __init__(
+        self, scheme: Scheme, nu: Floats, tau: Floats | None, *, single: bool = True
+    ) -> None:
+        self.scheme, self.scale, self._single = scheme, scheme.scale, single
         ni, nj = shape = scheme.geometry.shape
         self._flat = np.zeros(ni * kernels.FIELDS * scheme.stride)
         self.fields = self._flat.reshape(ni, kernels.FIELDS, -1).transpose(1, 0, 2)
@@ -67,7 +72,8 @@ class MeanFlow(Problem):
         return out[:-LANES]
 
     def linearise(self, x: Floats, shift: float) -> Factors:
-        return self.scheme.stencil.factor(self.jacobian(x, shift), single=True)
+        return self.scheme.stencil.factor(self.jacobian(x, shift), single=self._single)
 
     def stable(self, factors: Factors) -> bool:
+        """A negative determinant shows a disturbance that grows without oscillating."""
         return factors.sign > 0

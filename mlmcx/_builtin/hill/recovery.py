@@ -28,10 +28,8 @@ class Recovery:
         share = (spline.along(spline.ring(np.eye(ni)), g.spacing)[0] * g.dx).T
         size = share.sum(axis=1)
         self._unsmooth = csr_array((2 * np.eye(ni) - share / size[:, None]) / size)
-        self._dx, self._per_span = (
-            g.dx[:, 0],
-            g.dx / (g.dx + (g.dx[self._next] + g.dx[self._previous]) / 2),
-        )
+        self._dx = g.dx[:, 0]
+        self._per_span = g.dx / (g.dx + (g.dx[self._next] + g.dx[self._previous]) / 2)
 
     def __call__(self, fields: Floats, tau: Floats | None) -> Values:
         g = self._geometry
@@ -68,16 +66,17 @@ class Recovery:
         force = along, up, 4 * nu * stretch - normal, nu * strain - shear, 0.0
         xi, s, xi_xi, xi_s, s_s, _ = weigh(force, self._metric)
 
+        # Up each column, to a constant. ``load`` is the pressure times the area in (xi, s).
         bend = xi_xi / g.dx
         rise = xi - (bend[self._next] - bend[self._previous]) * self._per_span
         load = (rise.cumsum(axis=1) - 0.5 * rise) * self._area / g.dx - 0.5 * xi_s
+        # The constants, from a test flow along the rows with a parabolic profile.
         push = (s * self._profile + s_s * self._profile_s).sum(axis=1)
         push = push.sum() / g.length * self._dx - push
         found = ((load - 0.5 * xi_s) * self._profile).sum(axis=1) / self._dx
         missing = (push.cumsum() - 0.5 * push - found) / (g.ds * self._profile).sum()
         p = load / self._area + missing[:, None]
-        if (
-            tau is not None
-        ):  # The balance holds half the trace in the plane, and p a third of it all.
+        if tau is not None:
+            # So far p holds half of the stress's trace in the plane. It is to hold a third of all.
             p += (tau[:, 5] / 3 - (tau[:, 0] + tau[:, 3]) / 6).reshape(g.shape)
         return p - (p * self._weights).sum()

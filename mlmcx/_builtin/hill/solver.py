@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mlmcx._builtin.limits import require_levels
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, RunError, StudyError, suggest
 from mlmcx._flow import HILL_QUANTITIES, Baseline, FlowLevel, FlowSolver, Solution
-from mlmcx._memory import memory_limit, require_memory
 from mlmcx._meshes.hill import TOP, hill_length, hill_meshes, hill_nodes
 from mlmcx._types import Floats
 
@@ -42,12 +42,14 @@ class HillSolver(FlowSolver):
         return {"x": (0.0, hill_length(self.width)), "y": (0.0, TOP)}
 
     def check(self, levels: int) -> None:
-        most = 1
-        while _memory(most) <= memory_limit():
-            most += 1
-        if levels > most:
-            what = f"Level {most} of the hill"
-            require_memory(_memory(most), what, f"Ask for 1 to {most} levels, not {levels}.")
+        require_levels(levels, "hill", _memory)
+
+    def warm_up(self) -> None:
+        from mlmcx._builtin.hill.flow import HillFlow
+        from mlmcx._builtin.hill.geometry import Geometry
+
+        geometry = Geometry(0, self.width)
+        HillFlow.creeping(geometry, 1.0).solve(np.zeros(geometry.volume.size), None, None)
 
     def prepare(self, level: int, coarser: FlowLevel | None) -> "HillLevel":
         return HillLevel(level, self.width, 1 / self.reynolds, self._baseline(level))
@@ -106,4 +108,4 @@ class HillLevel(FlowLevel):
 
 def _memory(level: int) -> float:
     """Bytes at the peak, which is the factorisation for the baseline: O(N log N) for N cells."""
-    return 384 * 4**level * (14000 + 3000 * level)
+    return 384 * 4**level * (12000 + 3000 * level)

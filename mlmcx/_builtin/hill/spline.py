@@ -53,9 +53,10 @@ def derivatives(c: Any, across: Any, spacing: Spacing) -> Any:
 
 
 @formula
-def spread(weights: Any, value: Any, first: Any, second: Any, spacing: Spacing) -> Any:
+def spread(weights: Any, across: Any, spacing: Spacing) -> Any:
     """The transpose of ``derivatives``, for the row of coefficients with this part of the basis."""
     xi, s, xi_xi, xi_s, s_s, xi_xi_s = weights
+    value, first, second = across
     mean = first * s + second * s_s
     width, per_width, per_west, per_east = spacing
     slope = value * xi + first * xi_s
@@ -71,7 +72,10 @@ def _dot(weights: Any, a: Any, b: Any, c: Any) -> Any:
 
 def interpolate_periodic(values: Floats, spacing: Spacing) -> Floats:
     """Coefficients (ni, 1) of the spline in xi that has ``values`` at the cell centres."""
-    return np.linalg.solve(along(ring(np.eye(len(values))), spacing)[0], values)
+    coefficients = values
+    for _ in range(64):  # Each pass about halves the error, and none depends on a BLAS.
+        coefficients = coefficients + values - along(ring(coefficients), spacing)[0]
+    return coefficients
 
 
 def ring(values: Floats) -> tuple[Floats, Floats, Floats]:

@@ -7,7 +7,7 @@ from mlmcx._builtin.hill.dual import Field, shift
 from mlmcx._builtin.hill.geometry import Geometry
 from mlmcx._types import Floats
 
-# Steps of a logarithm from cell to cell pass the limiter unchanged while they are below this.
+# The limiter leaves steps of a logarithm from cell to cell nearly alone while they are below this.
 _SMOOTH_STEP = 0.3
 # The width, in U_b, over which upwinding changes sides. It keeps the residual differentiable.
 _STILL = 1e-3
@@ -68,9 +68,8 @@ class Transport:
         return (east + north) / g.volume
 
     def _along(self, field: Field) -> Field:
-        return spline.along(
-            (shift(field, -1, 0), field, shift(field, 1, 0)), self.geometry.spacing
-        )[1]
+        neighbours = shift(field, -1, 0), field, shift(field, 1, 0)
+        return spline.along(neighbours, self.geometry.spacing)[1]
 
     def _across(self, field: Field) -> Field:
         """d/ds, one-sided in the wall cells."""
