@@ -95,7 +95,9 @@ class Planner:
 
         Errors count against their tolerance, or without one against the estimate's size.
         """
-        scales = [o.tolerance or max(o.size, o.spread) or 1.0 for o in outlooks]
+        scales = np.array([o.tolerance or max(o.size, o.spread) or 1.0 for o in outlooks])
+        scales /= scales.max()
+        scales *= np.max([o.sampling for o in outlooks] / scales) or 1.0
         aims = list(zip(outlooks, scales, strict=True))
 
         def worst(plan: Plan) -> float:

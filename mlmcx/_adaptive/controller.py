@@ -52,18 +52,11 @@ class Controller:
     def decide(self, surveys: Mapping[Target, Survey], targets: Sequence[int]) -> Round | Verdict:
         """``surveys`` end at the last checkpoint, and ``targets`` were asked for so far."""
         levels = next(iter(surveys.values())).levels if surveys else []
-        seen = [level.rows for level in levels]
-        if (decision := self._lacking_samples(levels, targets)) is not None:
-            return decision
-        decision = self._next(surveys, levels, list(targets))
-        if isinstance(decision, Verdict):
-            return decision if seen == list(targets) else Round(list(targets), list(targets))
-        counts, forecast = decision
-        if len(counts) == len(targets) and sum(counts) <= _SMALL_ROUND * sum(targets):
-            return Round(counts, counts, forecast)
-        halfway = [(old + new + 1) // 2 for old, new in zip_longest(seen, counts, fillvalue=0)]
-        checkpoint = self._scope.rounded([max(count, FEWEST_SAMPLES) for count in halfway])
-        return Round(counts, np.minimum(checkpoint, counts).tolist(), forecast)
+        asked = list(targets)
+        decision = self._lacking_samples(levels, asked) or self._next(surveys, levels, asked)
+        if isinstance(decision, Verdict) and [level.rows for level in levels] != asked:
+            return Round(asked, asked)  # The samples under way may yet change it.
+        return decision
 
     def forecast(
         self, outlooks: Sequence[Outlook], levels: Sequence[LevelSurvey], floor: Sequence[int]
@@ -87,38 +80,60 @@ class Controller:
         return Round(counts, counts) if lacking else None
 
     def _next(
-        self, surveys: Mapping[Target, Survey], levels: Sequence[LevelSurvey], targets: list[int]
-    ) -> tuple[list[int], Plan | None] | Verdict:
+        self, surveys: Mapping[Target, Survey], levels: Sequence[LevelSurvey], asked: list[int]
+    ) -> Round | Verdict:
         outlooks = [Outlook(target, survey, patient=True) for target, survey in surveys.items()]
-        budget, tolerant = self._scope.budget, outlooks[0].target.has_tolerance
-        spent = sum(level.rows * level.seconds for level in levels)
-        constant = not any(outlook.sampling for outlook in outlooks)
-        if constant and levels[0].rows < _RARE_EVENTS:
-            return self._scope.rounded([max(_RARE_EVENTS, targets[0]), *targets[1:]]), None
-        most = self._most_levels(outlooks)
-        unmet = [o for o in outlooks if not (tolerant and suffices(o, most))]
-        excuses = [self._excuse(outlook, most) if tolerant else "" for outlook in unmet]
-        if all(excuses):
-            misses = (e for o, e in zip(unmet, excuses, strict=True) if o.error > o.tolerance)
-            why = " ".join(dict.fromkeys(misses))
-            return Verdict(not why, why)
-        unmet = [outlook for outlook, excuse in zip(unmet, excuses, strict=True) if not excuse]
-        if budget is not None and spent >= _BUDGET_SPENT * budget:
+        if not any(outlook.sampling for outlook in outlooks) and levels[0].rows < _RARE_EVENTS:
+            counts = self._scope.rounded([max(_RARE_EVENTS, asked[0]), *asked[1:]])
+            return Round(counts, counts)
+        if outlooks[0].target.has_tolerance:
+            most = self._most_levels(outlooks)
+            excuses = {o: self._excuse(o, most) for o in outlooks if not suffices(o, most)}
+            if all(excuses.values()):
+                misses = (excuse for o, excuse in excuses.items() if o.error > o.tolerance)
+                why = " ".join(dict.fromkeys(misses))
+                return Verdict(not why, why)
+            outlooks = [outlook for outlook, excuse in excuses.items() if not excuse]
+        more = self._more(outlooks, levels, asked)
+        if more is None:
             return out_of_budget(surveys)
-        planner = Planner(levels, self._scope, targets, most)
+        return Round(
+            more, self._checkpoint(levels, asked, more), self.forecast(outlooks, levels, asked)
+        )
+
+    def _more(
+        self, unmet: Sequence[Outlook], levels: Sequence[LevelSurvey], asked: list[int]
+    ) -> list[int] | None:
+        """The next round's counts, or None if the budget can buy nothing more."""
+        budget, tolerant = self._scope.budget, unmet[0].target.has_tolerance
+        spent = sum(level.rows * level.seconds for level in levels)
+        if budget is not None and spent >= _BUDGET_SPENT * budget:
+            return None
+        most = self._most_levels(unmet)
+        planner = Planner(levels, self._scope, asked, most)
         stages = [max(outlook.tolerance, outlook.sampling / _STEP) for outlook in unmet]
         limit = budget if tolerant or budget is None else min(budget, _STEP**2 * spent)
         counts = self._plan(planner, unmet, stages, limit).counts
         if len(counts) > len(levels) + 1:  # Measure the next level before building on a guess.
-            modest = self._scope.rounded([*(2 * n for n in targets), targets[-1]])
-            counts = np.minimum(counts[: len(modest)], modest).tolist()
-        if counts == targets == [level.rows for level in levels]:
-            counts = self._nudged(unmet, counts, most)
-            if budget is not None and counts @ planner.seconds[: len(counts)] > budget:
-                return out_of_budget(surveys)
-            if not tolerant and (constant or limit == budget):
-                return Verdict(None)
-        return counts, self.forecast(unmet, levels, targets)
+            modest = self._scope.rounded([*(2 * n for n in asked), asked[-1]])
+            return np.minimum(counts[: len(modest)], modest).tolist()
+        if counts != [level.rows for level in levels]:
+            return counts
+        if not tolerant and (limit == budget or not any(o.sampling for o in unmet)):
+            return None
+        counts = self._nudged(unmet, counts, most)
+        affordable = budget is None or counts @ planner.seconds[: len(counts)] <= budget
+        return counts if affordable else None
+
+    def _checkpoint(
+        self, levels: Sequence[LevelSurvey], asked: list[int], counts: list[int]
+    ) -> list[int]:
+        """Halfway through what has not been seen, unless the round adds little."""
+        if len(counts) == len(asked) and sum(counts) <= _SMALL_ROUND * sum(asked):
+            return counts
+        ends = zip_longest((level.rows for level in levels), counts, fillvalue=0)
+        halfway = [max((seen + count + 1) // 2, FEWEST_SAMPLES) for seen, count in ends]
+        return np.minimum(self._scope.rounded(halfway), counts).tolist()
 
     def _plan(
         self,

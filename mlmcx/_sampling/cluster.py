@@ -25,10 +25,15 @@ _URGENT = 1000
 _FAREWELL_SECONDS = 3
 
 
+async def _running_loop() -> asyncio.AbstractEventLoop:
+    return asyncio.get_running_loop()
+
+
 class OnCluster(Executor):
     def __init__(self, pool: "Pool", packed_model: bytes, rules: Rules) -> None:
         self._pool = pool
         self._client = pool.client
+        self._loop = pool.client.sync(_running_loop)
         self._rules = rules
         self._run = uuid.uuid4().hex[:12]
         self._serial = itertools.count()
@@ -85,9 +90,7 @@ class OnCluster(Executor):
         call = partial(tasks.perform, self._run, self._rules, seconds, work, *args)
         task = dask.delayed(call, name=key)(dask_key_name=key)
         remote = self._client.compute(task, optimize_graph=False, priority=priority, fifo_timeout=0)
-        future = asyncio.run_coroutine_threadsafe(
-            self._fetch(remote), self._client.loop.asyncio_loop
-        )
+        future = asyncio.run_coroutine_threadsafe(self._fetch(remote), self._loop)
         self._unfinished.add(future)
         future.add_done_callback(self._unfinished.discard)
         return future
@@ -95,6 +98,7 @@ class OnCluster(Executor):
     async def _fetch(self, remote: distributed.Future) -> Any:
         """Bring a result to the driver as soon as it exists, whatever the driver is doing."""
         try:
+            await remote.exception(asynchronous=True)  # A gather that is cancelled logs an error.
             result = await self._client.gather(remote, asynchronous=True)
         except distributed.KilledWorker as error:
             raise WorkerLost from error

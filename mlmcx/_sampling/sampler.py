@@ -66,7 +66,7 @@ class Sampler:
         self._repeats: list[Ints] = []
         self._dispatcher: Dispatcher | None = None
         stored = stored_lengths(read(writer.path).levels[0]) if writer.levels else None
-        self._layouts = Layouts(self._function and self._function.dims, stored)
+        self._layouts = Layouts(self._function.dims if self._function else None, stored)
         self._quantities = quantities
         if stored is not None and writer.length(0):
             require_quantities(quantities, stored)
@@ -185,8 +185,11 @@ class Sampler:
             batch = delivery.batch
             expensive |= delivery.seconds >= _EXPENSIVE_SECONDS * delivery.calls
             self.allowance -= batch.cost.sum()
-            self.backlogs[batch.level].failed += int(np.count_nonzero(batch.status))
-            self._failures.count(batch, ~np.isin(batch.ids, self._repeats[batch.level]))
+            backlog = self.backlogs[batch.level]
+            backlog.failed += int(np.count_nonzero(batch.status))
+            self._failures.count(
+                batch, ~np.isin(batch.ids, self._repeats[batch.level]), backlog.block
+            )
             self._unplaced.append(batch)
             self._layouts.learn(batch)
             self._define_levels()

@@ -43,7 +43,9 @@ class SamplingSettings(Section):
     relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
     budget: Positive | None = None
     quantity: Annotated[list[str], _Listed, Field(min_length=1)] | None = None
-    statistic: Annotated[list[Literal["mean", "variance"]], _Listed] = Field(["mean"], min_length=1)
+    statistic: Annotated[list[Literal["mean", "variance"]], _Listed] = Field(
+        default=["mean"], min_length=1
+    )
     max_failure_rate: Annotated[Number, Field(ge=0, le=1)] = 0.2
     retries: Annotated[Whole, Field(ge=0, le=100)] = 1
     time_limit: Annotated[Positive, Field(le=1e7)] | None = None

@@ -31,12 +31,15 @@ class _Pickler(cloudpickle.Pickler):
 
 
 class _Fingerprinter(_Pickler):
-    """Leaves out file names and line numbers, which change whenever a cell is run again."""
+    """Leaves out what changes whenever a cell is run again: files, lines and the ids of classes."""
 
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, CodeType):
             return tuple, ((obj.co_code, obj.co_consts, obj.co_names),)
-        return super().reducer_override(obj)
+        reduced = super().reducer_override(obj)
+        if isinstance(obj, type) and isinstance(reduced, tuple):
+            return str, (obj.__qualname__,), *reduced[2:]
+        return reduced
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:

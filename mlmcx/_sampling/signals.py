@@ -5,6 +5,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
+
+_DEFAULTS: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 
 
 class _Terminated(KeyboardInterrupt):
@@ -21,9 +27,8 @@ class Interrupts:
     @contextmanager
     def installed(self) -> Iterator[None]:
         """Take over the signals that the program has left at their defaults."""
-        defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
         main = threading.current_thread() is threading.main_thread()
-        taken = [n for n, default in defaults.items() if main and signal.getsignal(n) is default]
+        taken = [n for n, default in _DEFAULTS.items() if main and signal.getsignal(n) is default]
         for number in taken:
             signal.signal(number, self._handle)
         try:
@@ -32,7 +37,7 @@ class Interrupts:
             raise SystemExit(128 + signal.SIGTERM) from None
         finally:
             for number in taken:
-                signal.signal(number, defaults[number])
+                signal.signal(number, _DEFAULTS[number])
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -52,6 +52,15 @@ def test_a_vectorised_model_fails_row_by_row(tmp_path):
     assert np.array_equal(archive.levels[0].status != 0, generator(0, 0, 0).random(500) < 0.1)
 
 
+def test_one_block_that_raises_does_not_stop_the_run(tmp_path):
+    def model(level, rng, n):
+        return (x, None) if (x := rng.random(n))[0] != draws(1)[0] else 1 / 0
+
+    study = Study(model, vectorized=True, block=100)
+    status = study.run(tmp_path / "out", samples=[2000], workers=0).levels[0].status
+    assert np.array_equal(status, np.arange(2000) < 100)
+
+
 def test_a_retry_has_the_same_input(tmp_path):
     tried = set()
 

@@ -8,9 +8,12 @@ from mlmcx import ArchiveError, Study
 
 CELL = """
 calls = []
+class Normal:
+    def draw(self, rng):
+        return rng.normal(0, SIGMA)
 def model(level, rng):
     calls.append(level)
-    x = rng.normal(0, SIGMA)
+    x = Normal().draw(rng)
     return x + 2.0**-level, x + 2.0 ** (1 - level) if level else None
 """
 
