@@ -49,21 +49,13 @@ def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -
     solution = unstopped(case.dictionaries[_SOLUTION], level)
     with workspace(settings) as work:
         mesh.link_into(work.folder)
-
-        def attempt(controls: syntax.Dictionary) -> Path:
-            return converge(
-                work,
-                case.with_file(_SOLUTION, controls),
-                tolerance=settings.tolerance,
-                ranks=settings.ranks_on(level),
-                turbulent=True,
-            )
-
         try:
             try:
-                folder = attempt(solution)
+                first = case.with_file(_SOLUTION, solution)
+                folder = converge(work, first, mesh, level, turbulent=True)
             except NotConverged:
-                folder = attempt(cautious(solution))
+                second = case.with_file(_SOLUTION, cautious(solution))
+                folder = converge(work, second, mesh, level, turbulent=True)
             return _collect(work, folder, case, mesh)
         except SampleFailure as error:
             kept = keep_failed(work, case, mesh, f"baseline-{level}")

@@ -42,9 +42,8 @@ class Case:
 
     @property
     def nu(self) -> float:
-        """The molecular viscosity, which may be written after a name and dimensions."""
-        entry = self.dictionaries["constant/transportProperties"]["nu"]
-        return float(entry[-1] if isinstance(entry, tuple) else entry)
+        """The molecular viscosity."""
+        return syntax.number(self.dictionaries["constant/transportProperties"]["nu"])
 
     def with_entries(self, path: str, /, **entries: object) -> "Case":
         """A copy in which a dictionary has these entries too."""
@@ -121,9 +120,11 @@ class CaseFolder:
     def _expanded(self, name: str) -> Dictionary:
         refuse_code(self.path, self.path / name)
         with workspace(self.settings) as work:
-            for entry in self.path.iterdir():
-                if not entry.name.startswith(("log.", "dynamicCode")):
-                    (work.folder / entry.name).symlink_to(entry.absolute())
+            # foamDictionary reads only text, so a binary file is copied, among links to the rest.
+            if text := syntax.as_text(syntax.read_bytes(self.path / name)):
+                work.write({name: text})
+                _link(self.path / Path(name).parent, (work.folder / name).parent)
+            _link(self.path, work.folder)
             return _expand(work, name)
 
     def _first(self, *names: str | None) -> str | None:
@@ -148,6 +149,12 @@ class CaseFolder:
             if wanted(top.name) and top.name.split(".")[0] not in skipped
             for path in _files(top)
         }
+
+
+def _link(source: Path, target: Path) -> None:
+    for entry in source.iterdir():
+        if not (entry.name.startswith(("log.", "dynamicCode")) or (target / entry.name).exists()):
+            (target / entry.name).symlink_to(entry.absolute())
 
 
 def _expand(work: Workspace, name: str) -> Dictionary:

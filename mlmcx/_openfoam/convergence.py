@@ -51,7 +51,9 @@ class Monitor:
         self.changes.append(change)
         if change < 0.8 * self._best[1]:
             self._best = (len(self.changes), change, fields)
-        if max(change, self._error()) < self.tolerance or self._trembles():
+        # One small step alone may be the turning point of a cycle.
+        calm = max(self.changes[-2:]) < 10 * self.tolerance
+        if (calm and max(change, self._error()) < self.tolerance) or self._trembles():
             return True
         if len(self.changes) - self._best[0] > max(_PATIENCE, 2 * self._best[0]):
             raise NotConverged(f"stalled by iteration {self.iteration}, {self}")

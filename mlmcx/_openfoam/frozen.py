@@ -43,11 +43,10 @@ def with_damping(
     case: Case, mesh: PolyMesh, damping: Floats, patches: Mapping[str, Floats]
 ) -> Case:
     """The case without eddy viscosity, iterated as if it had ``damping``."""
-    damping = np.maximum(damping, _TINY)
+    damping = np.maximum(damping, _TINY)  # It is C_mu k^2 / epsilon, and R has k = 1.
     fields = {
         "nut": make_field(mesh, _NUT, damping, patches),
         "R": make_field(mesh, _K, np.array([[2.0, 0, 0, 2, 0, 2]]) / 3),
-        "k": make_field(mesh, _K, np.ones(1)),
         "epsilon": make_field(mesh, "[0 2 -3 0 0 0 0]", _C_MU / damping),
     }
     divergences = case.dictionaries["system/fvSchemes"]["divSchemes"] | dict.fromkeys(

@@ -68,7 +68,7 @@ class OpenFoamLevel(FlowLevel):
     def warm_up(self) -> None:
         import_module("fluidfoam")
         find(self.settings)
-        _ = self._force, self.solved.mesh.digest
+        _ = self._defect, self.solved.mesh.digest
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
         """Start from the baseline. If that fails, ramp the input up with care."""
@@ -77,7 +77,7 @@ class OpenFoamLevel(FlowLevel):
             self.solved.mesh.link_into(work.folder)
             try:
                 try:
-                    folder = self._converge(work, case, self.settings.tolerance)
+                    folder = converge(work, case, self.solved.mesh, self.number)
                 except NotConverged:
                     folder = self._ramp(work, nu_t, tau)
             except SampleFailure as error:
@@ -101,7 +101,10 @@ class OpenFoamLevel(FlowLevel):
             case = with_viscosity(case, mesh, nu_t, patches)
         else:
             case = with_damping(case, mesh, self.baseline.nu_t, patches)
-        return case if tau is None else with_force(case, mesh, self._force(tau, nu_t))
+        if tau is None:
+            return case
+        extra = self._force.share(nu_t, self.baseline.nu_t) * self._defect
+        return with_force(case, mesh, self._force(tau, extra))
 
     def _patch_viscosity(self, nu_t: Floats) -> dict[str, Floats]:
         """Walls keep the baseline's values. Inlets and outlets follow the cells beside them."""
@@ -123,14 +126,11 @@ class OpenFoamLevel(FlowLevel):
                 name: field for name, field in case.fields.items() if f"0/{name}" not in start
             }
             case = replace(case, fields=fields, data={**case.data, **start})
-            tolerance = self.settings.tolerance if share == 1 else _RAMP_TOLERANCE
-            folder = self._converge(work, case, tolerance)
+            tolerance = None if share == 1 else _RAMP_TOLERANCE
+            folder = converge(work, case, self.solved.mesh, self.number, tolerance=tolerance)
             names = ["0/U", "0/p", *(name for name in case.data if name.startswith("0/"))]
             start = {name: (folder / name.removeprefix("0/")).read_bytes() for name in names}
         return folder
-
-    def _converge(self, work: Workspace, case: Case, tolerance: float) -> Path:
-        return converge(work, case, tolerance=tolerance, ranks=self.settings.ranks_on(self.number))
 
     @cached_property
     def _flow(self) -> Flow:
@@ -138,5 +138,8 @@ class OpenFoamLevel(FlowLevel):
 
     @cached_property
     def _force(self) -> StressForce:
-        solved = self.solved
-        return StressForce(solved.mesh, self.baseline.nu_t, self._flow.cells["U"], solved.gradient)
+        return StressForce(self.solved.mesh)
+
+    @cached_property
+    def _defect(self) -> Floats:
+        return self._force.defect(self._flow, self.solved.gradient)

@@ -9,6 +9,7 @@ import numpy as np
 from mlmcx._meshes.mesh import AXES
 from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
 from mlmcx._openfoam.support import turbulence_model
+from mlmcx._openfoam.syntax import number
 from mlmcx._openfoam.user import Source, UserCase
 from mlmcx._openfoam.user_gauges import sheared_walls
 from mlmcx._openfoam.views import patch_faces, periods, thickness
@@ -93,7 +94,7 @@ def propose_study(case_dir: Path, out: Path) -> str:
         levels=_levels(source),
         walls=_toml(walls),
         loaded=_toml(bodies or walls),
-        density=_toml(float(density[-1] if isinstance(density, tuple) else density)),
+        density=_toml(number(density)),
         coefficients=_coefficients(source, stream, high - low),
         probe=_toml(np.where(np.abs(middle) > 1e-9 * extent.max(), middle, 0.0)),
         region=_toml({AXES[i]: [low[i] - lengths[i], high[i] + lengths[i]] for i in axes}),

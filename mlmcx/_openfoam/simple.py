@@ -3,6 +3,8 @@
 import re
 import shutil
 from collections.abc import Iterator
+from itertools import count
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.controls import control_file
 from mlmcx._openfoam.convergence import INTERVAL, Monitor
 from mlmcx._openfoam.fields import read_cells
+from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.workspace import Program, ProgramFailed, ProgramKilled, Workspace
 from mlmcx._types import Floats
 
@@ -21,7 +24,13 @@ _FLOATING_POINT = re.compile(r"\bnan\b|sigFpe::sigHandler|Continuity error", re.
 
 
 def converge(
-    work: Workspace, case: Case, *, tolerance: float, ranks: int, turbulent: bool = False
+    work: Workspace,
+    case: Case,
+    mesh: PolyMesh,
+    level: int,
+    *,
+    tolerance: float | None = None,
+    turbulent: bool = False,
 ) -> Path:
     """Solve a case in a workspace that has its mesh, and return the converged time folder.
 
@@ -29,53 +38,61 @@ def converge(
     result does not depend on how far it had got by then. A ``turbulent`` run is a baseline: its
     eddy viscosity has to converge as well as its velocity, and it may tremble more.
     """
-    tremor = max(tolerance, work.settings.baseline_tremor if turbulent else 0)
+    settings = work.settings
+    tolerance, ranks = tolerance or settings.tolerance, settings.ranks_on(level)
+    tremor = max(tolerance, settings.baseline_tremor if turbulent else 0)
+
+    def attempt() -> str:
+        _set_up(work, case)
+        parts = _decompose(work, mesh, ranks) if ranks > 1 else [work.folder]
+        return _iterate(work, parts, Monitor(tolerance, tremor), case.nu if turbulent else None)
+
     try:
-        return _converge(work, case, Monitor(tolerance, tremor), ranks, turbulent)
+        time = attempt()
     except ProgramKilled:
         # A batch system that ends a job signals its worker too: give it time, and blame no sample.
-        for _ in range(30):
-            work.pause(0.1)
-        return _converge(work, case, Monitor(tolerance, tremor), ranks, turbulent)
+        work.pause(3)
+        time = attempt()
+    if ranks > 1:
+        work.run("reconstructPar", "-time", time)
+        if (uniform := work.folder / "processor0" / time / "uniform").is_dir():
+            shutil.copytree(uniform, work.folder / time / "uniform", dirs_exist_ok=True)
+    return work.folder / time
 
 
-def _converge(work: Workspace, case: Case, monitor: Monitor, ranks: int, turbulent: bool) -> Path:
-    limit = work.settings.max_iterations
-    clear_results(work.folder)
-    shutil.rmtree(work.folder / "0", ignore_errors=True)
-    work.write(
-        case.files() | control_file(case.dictionaries["system/controlDict"], limit, INTERVAL)
-    )
-    parts = _decompose(work, ranks) if ranks > 1 else [work.folder]
-    launcher = [word.replace("{ranks}", str(ranks)) for word in work.settings.mpirun]
-    arguments, launcher = (["-parallel"], launcher) if ranks > 1 else ([], [])
+def _set_up(work: Workspace, case: Case) -> None:
+    for entry in work.folder.iterdir():
+        if re.fullmatch(r"(processor)?\d+", entry.name):
+            shutil.rmtree(entry)
+    base, limit = case.dictionaries["system/controlDict"], work.settings.max_iterations
+    work.write(case.files() | control_file(base, limit, INTERVAL))
+
+
+def _iterate(work: Workspace, parts: list[Path], monitor: Monitor, nu: float | None) -> str:
+    """With ``nu``, the whole viscosity is watched too."""
+    arguments, launcher = [], []
+    if len(parts) > 1:
+        arguments = ["-parallel"]
+        launcher = [word.replace("{ranks}", str(len(parts))) for word in work.settings.mpirun]
     with work.start("simpleFoam", *arguments, launcher=launcher) as program:
-        for time in _written_times(work, program):
-            folders = [part / str(time) for part in parts]
-            fields = [_gather(folders, "U")]
-            fields += [case.nu + _gather(folders, "nut")] if turbulent else []
-            if monitor.converged(fields):
-                break
+        for time in map(str, _written_times(work, program)):
+            folders = [part / time for part in parts]
+            viscosity = [nu + _gather(folders, "nut")] if nu else []
+            if monitor.converged([_gather(folders, "U"), *viscosity]):
+                return time
             for folder in folders:
                 shutil.rmtree(folder)
-        else:
-            raise NotConverged(f"reached max_iterations = {limit}, {monitor}")
-    if ranks > 1:
-        work.run("reconstructPar", "-time", str(time))
-        if (uniform := parts[0] / str(time) / "uniform").is_dir():
-            shutil.copytree(uniform, work.folder / str(time) / "uniform", dirs_exist_ok=True)
-    return work.folder / str(time)
+    raise NotConverged(f"reached max_iterations = {work.settings.max_iterations}, {monitor}")
 
 
-def clear_results(folder: Path) -> None:
-    """Remove what earlier runs wrote, but for their logs."""
-    for entry in folder.iterdir():
-        if re.fullmatch(r"[1-9]\d*|processor\d+|postProcessing", entry.name):
-            shutil.rmtree(entry)
-
-
-def _decompose(work: Workspace, ranks: int) -> list[Path]:
-    entries = {"numberOfSubdomains": ranks, "method": "scotch"}
+def _decompose(work: Workspace, mesh: PolyMesh, ranks: int) -> list[Path]:
+    """Slices of equal cell counts. Unlike scotch, that method is in every build of OpenFOAM."""
+    extent, slices = np.ptp(mesh.geometry.centres, axis=0), [1, 1, 1]
+    extent[list(mesh.geometry.flat)] = 0
+    while (left := ranks // prod(slices)) > 1:
+        slices[(extent / slices).argmax()] *= next(n for n in count(2) if left % n == 0)
+    coefficients = {"n": slices, "order": "xyz", "delta": 1e-9}
+    entries = {"numberOfSubdomains": ranks, "method": "hierarchical", "coeffs": coefficients}
     work.write({"system/decomposeParDict": syntax.dumps("decomposeParDict", entries)})
     work.run("decomposePar")
     return [work.folder / f"processor{rank}" for rank in range(ranks)]

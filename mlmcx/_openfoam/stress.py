@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mlmcx._openfoam.geometry import MIRRORS, Patch, dot, norm, sum_by, unit
+from mlmcx._openfoam.flow import Flow
+from mlmcx._openfoam.geometry import CONSTRAINTS, MIRRORS, Patch, dot, norm, sum_by, unit
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._types import Floats
 
@@ -17,12 +18,21 @@ def boussinesq(nu_t: Floats, gradient: Floats, k: Floats | None) -> Floats:
     A model without k, such as Spalart-Allmaras, gets that of a layer in equilibrium:
     k = nu_t sqrt(2 S:S / C_mu).
     """
-    strain = (gradient + gradient.swapaxes(1, 2)) / 2
-    strain -= np.einsum("cii,jk->cjk", strain, np.eye(3) / 3)
     if k is None:
-        k = nu_t * np.sqrt(2 * np.einsum("cij,cij->c", strain, strain) / _C_MU)
-    stress = np.multiply.outer(2 * k / 3, np.eye(3)) - 2 * nu_t[:, None, None] * strain
+        twice_strain = _viscous(np.ones_like(nu_t), gradient)
+        k = nu_t * np.sqrt(np.square(twice_strain).sum(axis=(1, 2)) / (2 * _C_MU))
+    stress = np.multiply.outer(2 * k / 3, np.eye(3)) + _viscous(nu_t, gradient)
     return stress[:, *np.triu_indices(3)]
+
+
+def _viscous(nu_t: Floats, gradient: Floats) -> Floats:
+    """-2 nu_t dev S."""
+    twice = gradient + gradient.swapaxes(1, 2)
+    return nu_t[:, None, None] * (np.einsum("cii,jk->cjk", twice, np.eye(3) / 3) - twice)
+
+
+def _along(vectors: Floats, tensors: Floats) -> Floats:
+    return np.einsum("fi,fij->fj", vectors, tensors)
 
 
 class StressForce:
@@ -30,14 +40,9 @@ class StressForce:
 
     The stress is interpolated linearly to the faces. It is zero on walls, mirrored at symmetry
     planes, carried across cyclic patches and continued unchanged to the other boundaries.
-
-    Interpolating ``nu_t grad u`` is not how the baseline took its own stress on a face: that was
-    from the two cells beside it. The two differ by O(h^2), but by tens of percent beside a wall
-    function. Where a stress stands in for a share of the baseline's viscosity, that share of the
-    baseline's difference is added, so that the baseline's own stress returns the baseline.
     """
 
-    def __init__(self, mesh: PolyMesh, nu_t: Floats, velocity: Floats, gradient: Floats) -> None:
+    def __init__(self, mesh: PolyMesh) -> None:
         geometry, inner = mesh.geometry, len(mesh.neighbour)
         self._owner, self._inner, self._volumes = mesh.owner, inner, geometry.volumes
         self._areas = geometry.areas.copy()
@@ -45,45 +50,66 @@ class StressForce:
         self._turns = np.tile(np.eye(3), (len(mesh.owner) - inner, 1, 1))
         near = geometry.face_centres - geometry.centres[self._owner]
         far = geometry.centres[self._other] - geometry.face_centres
-        coupled = np.arange(len(near)) < inner
         for patch in filter(len, mesh.patches.values()):
             faces = opposite = patch.faces
             if patch.kind == "cyclic":
                 opposite = mesh.patches[str(patch.partner)].faces
             turn = _turn(mesh, patch, opposite)
-            self._turns[faces.start - inner : faces.stop - inner] = turn
             self._other[faces] = mesh.owner[opposite]
             far[faces] = -np.einsum("fij,fj->fi", turn, near[opposite])
-            coupled[faces] = patch.kind == "cyclic" or patch.kind in MIRRORS
+            if patch.kind == "wedge":  # a second reflection makes the rotation about the axis
+                turn = turn * np.where(np.arange(3) == geometry.flat[0], -1, 1)
+            self._turns[faces.start - inner : faces.stop - inner] = turn
             if patch.is_wall or patch.kind == "empty":
                 self._areas[faces] = 0
         normals = unit(geometry.areas)
-        behind, ahead = np.abs(dot(normals, near)), np.abs(dot(normals, far))
-        self._weights = ahead / np.maximum(ahead + behind, np.finfo(float).tiny)
-        self._nu_t = self._interpolate(nu_t)
-        self._defect = np.zeros_like(near)
-        self._defect[coupled] = self._baseline_defect(nu_t, velocity, gradient, near + far)[coupled]
+        self._behind, ahead = np.abs(dot(normals, near)), np.abs(dot(normals, far))
+        self._weights = ahead / np.maximum(ahead + self._behind, np.finfo(float).tiny)
+        self._span = near + far
 
-    def __call__(self, tau: Floats, nu_t: Floats) -> Floats:
-        """The force of ``tau``, in a solve whose eddy viscosity is ``nu_t``."""
-        kept = self._interpolate(nu_t) / np.maximum(self._nu_t, 1e-100)
-        flux = self._flux(tau[:, _FULL]) + np.clip(1 - kept, 0, 1)[:, None] * self._defect
+    def __call__(self, tau: Floats, extra: Floats | float = 0.0) -> Floats:
+        """The force of ``tau`` and of an ``extra`` flux of momentum through each face."""
+        flux = self._flux(tau[:, _FULL]) + extra
         size, inner = len(self._volumes), self._inner
         total = sum_by(self._other[:inner], flux[:inner], size) - sum_by(self._owner, flux, size)
         return total / self._volumes[:, None]
 
-    def _baseline_defect(
-        self, nu_t: Floats, velocity: Floats, gradient: Floats, span: Floats
-    ) -> Floats:
+    def share(self, nu_t: Floats, baseline: Floats) -> Floats:
+        """On each face, the part of the baseline's eddy viscosity that ``nu_t`` leaves out."""
+        kept = self._interpolate(nu_t) / np.maximum(self._interpolate(baseline), 1e-100)
+        return np.clip(1 - kept, 0, 1)[:, None]
+
+    def defect(self, flow: Flow, gradient: Floats) -> Floats:
+        """A flow's own turbulent flux of momentum, less that of its interpolated stress.
+
+        OpenFOAM takes the derivative across a face from the two values beside it, which differs
+        from the interpolated gradient by O(h^2), but by tens of percent beside a wall function.
+        Where a stress stands in for a share of the baseline's eddy viscosity, that share of the
+        defect goes with it, so that the baseline's own stress returns the baseline.
+        """
+        nu_t, velocity, span = flow.cells["nut"], flow.cells["U"], self._span
         normals = unit(self._areas)
         distance = np.maximum(dot(normals, span), 0.05 * norm(span) + 1e-100)[:, None]
-        skew = np.einsum("fi,fij->fj", normals - span / distance, self._interpolate(gradient))
-        normal_gradient = (self._across(velocity) - velocity[self._owner]) / distance + skew
-        compact = (self._nu_t * norm(self._areas))[:, None] * normal_gradient
-        return self._flux(nu_t[:, None, None] * gradient) - compact
+        skew = _along(normals - span / distance, self._interpolate(gradient))
+        across = (self._across(velocity) - velocity[self._owner]) / distance + skew
+        compact = (self._interpolate(nu_t) * norm(self._areas))[:, None] * across
+        defect = self._flux(nu_t[:, None, None] * gradient) - compact
+        for name, patch in flow.mesh.patches.items():
+            faces, cells = patch.faces, self._owner[patch.faces]
+            if patch.kind in ("cyclicAMI", "empty") or not len(patch):
+                defect[faces] = 0
+            elif patch.kind not in CONSTRAINTS:
+                across = (flow.on("U", [name]) - velocity[cells]) / self._behind[faces, None]
+                change = across - _along(normals[faces], gradient[cells])
+                outer = gradient[cells] + normals[faces, :, None] * change[:, None, :]
+                stress = _viscous(flow.on("nut", [name]), outer)
+                defect[faces] = _along(
+                    self._areas[faces], stress - _viscous(nu_t[cells], gradient[cells])
+                )
+        return defect
 
     def _flux(self, tensors: Floats) -> Floats:
-        return np.einsum("fi,fij->fj", self._areas, self._interpolate(tensors))
+        return _along(self._areas, self._interpolate(tensors))
 
     def _interpolate(self, values: Floats) -> Floats:
         weights = self._weights.reshape(-1, *[1] * (values.ndim - 1))
@@ -107,8 +133,6 @@ def _turn(mesh: PolyMesh, patch: Patch, opposite: slice) -> Floats:
     turn = np.eye(3)
     if patch.kind in MIRRORS:
         turn = turn - 2 * normals[:, :, None] * normals[:, None, :]
-        if patch.kind == "wedge":  # two reflections make the rotation about the axis
-            turn[:, :, geometry.flat[0]] *= -1
     elif patch.kind == "cyclic":
         theirs = -unit(geometry.areas[opposite])
         if not np.allclose(normals, theirs, atol=1e-4):

@@ -67,8 +67,8 @@ def refuse_dictionaries(path: Path, found: Mapping[str, Dictionary]) -> None:
     transport = found["constant/transportProperties"]
     if (fluid := transport.get("transportModel", "Newtonian")) != "Newtonian":
         _refuse(path, f"a case of a non-Newtonian fluid ({fluid})")
-    if "nu" not in transport:
-        raise StudyError(f"{path}/constant/transportProperties gives no viscosity nu.")
+    if not syntax.number(transport.get("nu")) > 0:
+        raise StudyError(f"{path}/constant/transportProperties gives no viscosity nu above 0.")
     _refuse_coded(path / "constant/fvOptions", found.get("constant/fvOptions"))
 
 

@@ -22,9 +22,8 @@ _WIDTHS = {"scalar": 1, "vector": 3, "symmTensor": 6, "tensor": 9}
 _TYPES = {width: name for name, width in _WIDTHS.items()}
 _GAP = re.compile(rb"(?:\s+|//[^\n]*|/\*.*?\*/)*", re.S)
 _ARRAY = re.compile(rb"List<(scalar|vector|symmTensor|tensor|label)>\s*(\d+)\s*([({]?)")
-_ATOM = re.compile(
-    rb'#\{.*?#\}|"(?:[^"\\]|\\.)*"|\[[^\]]*\]|[(){};]|\d+\{[^{};]*\}|[-+.\d][^\s(){};"/]*', re.S
-)
+_ATOM = re.compile(rb'#\{.*?#\}|"(?:[^"\\]|\\.)*"|\[[^\]]*\]|[(){};]|[-+.\d][^\s(){};"/]*', re.S)
+_REPEATED = re.compile(rb"(\d+)\s*\{\s*([-+.\d(][^{};]*)\}")
 _WORD = re.compile(rb'(?:[^\s{};"/]|/(?![/*]))+')
 _BRACKETS = bytes.maketrans(b"()", b"  ")
 
@@ -49,9 +48,28 @@ def loads(data: bytes, *, text: bool = False) -> Dictionary:
     return _Parser(data, text).dictionary(end="")
 
 
+def as_text(data: bytes) -> bytes | None:
+    """A binary file with its lists written out, macros and all. None for a file of text."""
+    if not (head := re.search(rb"FoamFile\s*\{[^}]*\bformat\s+binary[^}]*\}", data)):
+        return None
+    parser, parts = _Parser(data, False), []
+    parser.arch = loads(head[0])["FoamFile"].get("arch", ARCH)
+    while array := _ARRAY.search(parser.data, parser.at):
+        parts += [parser.data[parser.at : array.start()], dumps_item(parser.array(array))]
+    return b"".join([*parts, parser.data[parser.at :]])
+
+
 def loads_items(data: bytes) -> list[Any]:
     """The items of a file that is no dictionary, such as a mesh's ``boundary``."""
     return _Parser(data, True).items(end="")
+
+
+def number(entry: Any) -> float:
+    """A constant, which may follow a name and dimensions. NaN if it is none."""
+    try:
+        return float(entry[-1] if isinstance(entry, tuple) else entry)
+    except (TypeError, ValueError, IndexError):
+        return np.nan
 
 
 def numbers(text: bytes, dtype: type = float) -> Any:
@@ -69,6 +87,8 @@ class _Parser:
         while (key := self._token(end)) != end:
             if key == ";":
                 continue
+            if key in ("{", "}", "(", ")"):
+                raise self._error(f"expected an entry, found {key!r}")
             value = self._value()
             if isinstance(value, dict) and isinstance(entries.get(key), dict):
                 value = entries[key] | value
@@ -82,7 +102,10 @@ class _Parser:
         while True:
             self._skip()
             if array := _ARRAY.match(self.data, self.at):
-                items.append(self._array(array))
+                items.append(self.array(array))
+            elif repeated := _REPEATED.match(self.data, self.at):
+                value, self.at = numbers(repeated[2]).squeeze(), repeated.end()
+                items.append(np.full((int(repeated[1]), *value.shape), value))
             elif (token := self._token(end)) == end:
                 return items
             elif token == "(":
@@ -121,7 +144,7 @@ class _Parser:
         self.at += len(token)
         return token.decode("latin-1")
 
-    def _array(self, head: re.Match[bytes]) -> Floats | Ints:
+    def array(self, head: re.Match[bytes]) -> Floats | Ints:
         kind, count, start = head[1].decode(), int(head[2]), head.end()
         width, dtype = _WIDTHS.get(kind, 1), int if kind == "label" else float
         if not head[3]:
@@ -139,7 +162,11 @@ class _Parser:
             closing = re.compile(rb"\)\s*\)" if width > 1 and count else rb"\)")
             if not (last := closing.search(self.data, start)):
                 raise self._error("a list is not closed")
-            values, self.at = numbers(self.data[start : last.start()], dtype), last.end()
+            if b"/" in (body := self.data[start : last.start()]):  # comments among the numbers
+                self.at = start
+                values = np.array(self.items(")"), dtype=dtype)
+            else:
+                values, self.at = numbers(body, dtype), last.end()
         if values.size != count * width:
             raise self._error(f"a list of {count} has {values.size / width:g} entries")
         return values.astype(dtype).reshape((count, width) if width > 1 else count)

@@ -68,7 +68,7 @@ class Program:
         if abs(code) % 128 in _ENDED_FROM_OUTSIDE and not 0 < code < 128:
             raise ProgramKilled(f"{name} was killed by signal {abs(code) % 128}")
         fatal = re.search(
-            r"FOAM FATAL[^\n]*\n(.*?)(?:From |FOAM \w+ing|\Z)", self.tail(40_000), re.S
+            r"FOAM FATAL[^\n]*\n(.*?)(?:file: |From |FOAM \w+ing|\Z)", self.tail(40_000), re.S
         )
         words = " ".join((fatal[1] if fatal else self.tail(400)).split())
         raise ProgramFailed(f"{name} ended with code {code}: {words[:500].rstrip('.')}")

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from mlmcx._errors import NotConverged
+from mlmcx._openfoam.convergence import Monitor
+
+SOLUTION = np.array([[1.0, 0, 0], [2.0, 0, 0]])  # with components that are zero throughout
+
+
+def follow(error, tolerance=1e-5, tremor=1e-5):
+    """The look at which a run with a given relative error is accepted."""
+    monitor = Monitor(tolerance, tremor)
+    return next(n for n in range(10**5) if monitor.converged([SOLUTION * (1 + error(n))]))
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.9, 0.99, 0.995])
+def test_the_true_error_is_just_within_the_tolerance(rate):
+    assert 0.4e-5 < 0.1 * rate ** follow(lambda n: 0.1 * rate**n) < 1.01e-5
+
+
+def test_a_spiral_is_followed_to_its_end():
+    def error(n):
+        return 0.1 * 0.9**n * np.cos(0.7 * n)
+
+    end = follow(error)
+    assert max(abs(error(n)) for n in range(end, end + 50)) < 5e-5
+
+
+def test_a_run_that_starts_at_the_solution_ends_at_once():
+    assert follow(lambda n: 0.0) == 1
+
+
+def test_a_steady_drift_in_tiny_steps_is_not_convergence():
+    with pytest.raises(NotConverged, match="stalled"):
+        follow(lambda n: 1e-6 * n * (1 + 1e-6 * n), tremor=1e-2)
+
+
+def test_a_cycle_passes_only_as_a_tremor():
+    def error(n):
+        return 1e-3 * np.sin(2.0 * n)
+
+    assert follow(error, tremor=5e-3) < 60
+    with pytest.raises(NotConverged, match="stalled"):
+        follow(error)
+
+
+@pytest.mark.parametrize("error", [lambda n: 3.0**n, lambda n: np.nan, lambda n: 1e200])
+def test_divergence(error):
+    with pytest.raises(NotConverged, match="diverged"):
+        follow(error)
