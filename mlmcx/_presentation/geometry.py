@@ -61,15 +61,16 @@ def contains(mesh: Mesh, points: Floats) -> Mask:
 def nearest_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Mask]:
     """The nearest cell to each point, and whether the point can be in it.
 
-    A cell is roughly symmetric about its centre, however thin. A point beyond the wall therefore
-    gives itself away by a mirror image that lies in another cell.
+    It can if it is within the cell's mean width of the centre. A thin cell reaches further, but is
+    symmetric: the mirror image of a point beyond it lies in another cell.
     """
     tree = KDTree(mesh.centres)
     distance, cells = tree.query(points)
     centres = mesh.centres[cells]
     mirrored = tree.query(centres - 0.7 * (points - centres))[1]
-    spacing = tree.query(centres, k=[2])[0][:, 0]
-    return cells, (mirrored == cells) | (distance <= 0.75 * spacing)
+    share = mesh.volume[cells] / mesh.volume.sum()  # volumes may be mere weights
+    width = (share * np.ptp(mesh.centres, axis=0).prod()) ** (1 / len(mesh.axes))
+    return cells, (distance <= 1.2 * width) | (mirrored == cells)
 
 
 def resample(mesh: Mesh, points: Floats, fields: Sequence[Floats]) -> Floats:
@@ -99,12 +100,12 @@ def fixed_axes(mesh: Mesh, at: Mapping[str, float], free: int) -> dict[str, floa
 
 
 def focus(mesh: Mesh) -> Floats:
-    """The bounds, or where the cells are if most crowd into a small part, as round an airfoil."""
+    """The bounds, or the surroundings of the finest cells if those are a speck, like an airfoil."""
     box = bounds(mesh)
-    low, high = np.quantile(mesh.centres, [0.2, 0.8], axis=0)
-    if len(box) < 2 or not (
-        (high - low).min() > 0 and (high - low < 0.2 * np.ptp(box, axis=1)).all()
-    ):
+    finest = mesh.centres[mesh.volume <= np.quantile(mesh.volume, 0.25)]
+    low, high = np.quantile(finest, [0.02, 0.98], axis=0)
+    speck = (high - low < 0.3 * np.ptp(box, axis=1)).all() and (high > low).any()
+    if len(box) < 2 or not speck or mesh.volume.max() < 1000 * mesh.volume.min():
         return box
     reach = 0.8 * np.maximum(high - low, (high - low).max() / 2)
     window = (low + high)[:, None] / 2 + reach[:, None] * [-1, 1]

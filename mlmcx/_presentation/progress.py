@@ -28,7 +28,7 @@ def terminal_progress(console: Console | None = None) -> Iterator[Callable[[Prog
             stack.enter_context(bars)
 
         def show(progress: Progress) -> None:
-            if getattr(progress, "dashboard_link", None) not in announced:
+            if progress.dashboard_link not in announced:
                 announced.add(progress.dashboard_link)
                 console.print(Text(f"Live view: {progress.dashboard_link}"), soft_wrap=True)
             if console.is_interactive:

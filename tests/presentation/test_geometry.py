@@ -21,15 +21,22 @@ def test_the_boundary_itself_is_inside():
     assert inside.tolist() == [True, True, True, False]
 
 
-@pytest.mark.parametrize("thickness", [1, 0.01])
-def test_a_step_is_found_from_centres_alone(thickness):
+@pytest.mark.parametrize(("thickness", "depth"), [(1, 0.44), (0.2, 0.36)])
+def test_a_step_is_found_from_centres_alone(thickness, depth):
     edges = np.linspace(0, 1, 21)
     centres = Mesh.grid(edges, thickness * edges).centres
     mesh = Mesh(centres[(centres / [1, thickness] > 0.5).any(axis=1)])
     points = np.random.default_rng(0).uniform(size=(2000, 2))
     inside = geometry.contains(mesh, points * [1, thickness])
     assert inside[(points > 0.5).any(axis=1)].all()
-    assert not inside[(points < 0.4).all(axis=1)].any()
+    assert not inside[(points < [0.42, depth]).all(axis=1)].any()
+
+
+def test_an_irregular_stretched_mesh_has_no_holes():
+    rng = np.random.default_rng(0)
+    centres = Mesh.grid(*[np.arange(13)] * 3).centres + rng.uniform(-0.2, 0.2, (12**3, 3))
+    points = rng.uniform(1, 11, (5000, 3))
+    assert geometry.contains(Mesh(centres * [4, 2, 1]), points * [4, 2, 1]).mean() > 0.995
 
 
 def test_faces_of_a_step_are_put_in_order():

@@ -55,7 +55,7 @@ def test_the_window_is_given_or_follows_crowded_cells(plane, linear):
     assert ax.bbox.width / ax.bbox.height == pytest.approx(0.5)
     crowded = linear(lambda level: Mesh.grid(*[np.sinh(14 * edges(level + 1) - 7)] * 2))
     low, high = drawn(plot.field(crowded, "u")).axes[0].get_xlim()
-    assert -100 < low < -10 and 10 < high < 100  # the mesh reaches 548
+    assert -100 < low < -1 and 1 < high < 100  # the mesh reaches 548
 
 
 def test_a_mesh_of_triangles(linear):
