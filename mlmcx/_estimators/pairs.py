@@ -12,7 +12,8 @@ from mlmcx._types import Floats
 
 Statistic = Literal["mean", "variance"]
 
-_POWERS = ((2, 0), (3, 0), (4, 0), (0, 2), (1, 1), (2, 1), (1, 2), (2, 2))
+_FOR_MEAN = ((2, 0), (3, 0), (4, 0), (0, 2), (1, 1))
+_FOR_BOTH = (*_FOR_MEAN, (2, 1), (1, 2), (2, 2))
 ROUND_OFF = 16 * np.finfo(float).eps
 
 
@@ -64,11 +65,12 @@ class Pairs:
     moments: Moments
 
     @classmethod
-    def of(cls, fine: Floats, coarse: Floats | None) -> "Pairs":
+    def of(cls, fine: Floats, coarse: Floats | None, *, mean_only: bool = False) -> "Pairs":
         """From one or more good samples along axis 0; ``coarse`` is on the fine mesh, or None."""
+        powers = _FOR_MEAN if mean_only else _FOR_BOTH
         if coarse is None:
-            return cls(Moments.joint(fine, fine, _POWERS))
-        return cls(Moments.joint(fine - coarse, fine + coarse, _POWERS))
+            return cls(Moments.joint(fine, fine, powers))
+        return cls(Moments.joint(fine - coarse, fine + coarse, powers))
 
     def __add__(self, other: "Pairs") -> "Pairs":
         return Pairs(self.moments + other.moments)

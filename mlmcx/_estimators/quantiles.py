@@ -68,7 +68,7 @@ def _bracket(known: Frame, p: Floats) -> _Bracket:
     centres, widths = known.centres[..., None], known.widths[..., None]
     low = (centres - 2 * widths / np.sqrt(p)).min(axis=0)
     high = (centres + 2 * widths / np.sqrt(1 - p)).max(axis=0)
-    bins = int(np.clip(2**17 // known.scale.size, 24, 2048))
+    bins = max(int(2048 / known.scale.size**0.5), 24)
     return _Bracket(p, low, (high - low) / bins, bins)
 
 

@@ -23,7 +23,7 @@ _ERRORS = {"sampling": "sampling_error", "bias": "bias", "total": "total_error"}
 
 
 def _chunk(block: Block) -> tuple[Any, ...]:
-    return pair_moments(block), *all_spreads(block)
+    return pair_moments(block, mean_only=True), *all_spreads(block)
 
 
 @dataclass

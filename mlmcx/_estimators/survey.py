@@ -24,9 +24,13 @@ from mlmcx._types import Floats
 _CONSISTENT_WITHIN = 4  # standard errors
 
 
-def pair_moments(block: Block) -> Moments:
+def pair_moments(block: Block, *, mean_only: bool = False) -> Moments:
     """Chunk: the moments of Pairs, on the level's own mesh."""
-    return pointwise(lambda _, fine, coarse=None: Pairs.of(fine, coarse).moments, block.on_own_mesh)
+
+    def chunk(_: slice, fine: Floats, coarse: Floats | None = None) -> Moments:
+        return Pairs.of(fine, coarse, mean_only=mean_only).moments
+
+    return pointwise(chunk, block.on_own_mesh)
 
 
 def cost_moments(costs: Floats) -> Moments | None:
@@ -153,15 +157,16 @@ class Survey:
         bias = convergence.bias([level.h for level in levels], terms)
         alone = convergence.single_costs([level.work for level in levels])[-1]
         work = sum(level.rows * level.work for level in levels)
-        saving = np.divide(self.summed.plain_variance(len(levels)) * alone, sampling**2 * work)
+        ours = sampling**2 * work
+        saving = self.summed.plain_variance(len(levels)) * alone / ours if ours else np.nan
         return {
             "sampling": sampling,
             "bias": bias,
             "total": sampling if np.isnan(bias) else np.hypot(sampling, bias),
             "norm": norm(self._estimate(), levels[-1].grid.volume),
             "cost": cost,
-            "monte_carlo_cost": saving * cost if sampling else np.nan,
-            "saving": saving if sampling else np.nan,
+            "monte_carlo_cost": saving * cost,
+            "saving": saving,
         }
 
     def plain_variance(self, count: int) -> float:
@@ -178,4 +183,4 @@ class Survey:
         variance = np.nansum(terms) if np.nansum(terms) > 0 else terms[0]
         if self.statistic == "mean":
             return float(variance)
-        return float(self.terms[0].variance * np.divide(variance, terms[0]) ** 2)
+        return float(self.terms[0].variance * (variance / terms[0]) ** 2) if terms[0] else np.nan

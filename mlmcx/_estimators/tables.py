@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -51,7 +52,7 @@ class Tables:
             tree([task(costs_in, node, level, part) for part in split(rows[level], SCALAR_ROWS)])
             for level in range(self.hierarchy.levels.stop)
         ]
-        pairs = self.terms.states(pair_moments)
+        pairs = self.terms.states(partial(pair_moments, mean_only=self.statistic == "mean"))
         return self.terms.finalize(assemble, pairs, costs, self.used, self.statistic)
 
     def level_statistics(self, values: Any = None) -> xr.Dataset:

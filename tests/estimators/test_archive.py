@@ -5,6 +5,7 @@ import tracemalloc
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client
 from numpy.testing import assert_allclose
 
@@ -139,6 +140,14 @@ def test_an_archive_keeps_to_the_commit_it_opened(tmp_path, parts):
         writer.add(parts.batch(0, values, None, range(5, 20)))
         writer.commit()
         assert (archive.mean("twice"), archive._latest().mean("twice")) == (4, 19)
+
+
+def test_the_archive_and_its_results_go_to_netcdf(field, tmp_path):
+    field.archive.to_netcdf(tmp_path / "samples.nc")
+    level = xr.load_dataset(tmp_path / "samples.nc", group="level_2", engine="h5netcdf")
+    assert_allclose(level.u, field.good("u", 2, 0))
+    field.archive.std("u").to_netcdf(tmp_path / "std.nc", engine="h5netcdf")
+    assert xr.load_dataarray(tmp_path / "std.nc", engine="h5netcdf").failed == 3
 
 
 def test_estimating_imports_no_solver_and_no_plotting(field):

@@ -23,6 +23,13 @@ def test_level_statistics_are_volume_weighted(field, meshes):
         assert {name: float(table[name][level]) for name in expected} == pytest.approx(expected)
 
 
+def test_the_three_tables_share_one_pass(field):
+    tables = field.archive.level_statistics, field.archive.rates, field.archive.error
+    graphs = [table("u").__dask_graph__() for table in tables]
+    reads = [{key for key in graph if str(key).startswith("chunk-")} for graph in graphs]
+    assert reads[0] == reads[1] == reads[2] != set()
+
+
 def test_a_scalars_error_is_its_standard_error(field):
     for statistic in "mean", "variance":
         error = field.archive.error("q", statistic=statistic).compute()
