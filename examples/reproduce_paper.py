@@ -186,6 +186,7 @@ def draw_work(title, curves):
             points = np.reshape(curves[method], (-1, 3))
             ax.loglog(points[:, 2], points[:, k], color=colour, marker=marker, label=method)
         ax.set(xlabel="CPU time [s]", ylabel=f"relative error of the {('mean', 'variance')[k]}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.legend(frameon=False)
     return figure
 

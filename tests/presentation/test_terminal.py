@@ -6,6 +6,7 @@ import pytest
 from rich.console import Console
 
 import mlmcx
+from mlmcx._archive.writer import Writer
 from mlmcx._presentation import words
 from mlmcx._presentation.digest import summary_data
 from mlmcx._presentation.progress import ProgressLog, terminal_progress
@@ -59,6 +60,16 @@ def test_one_sample_has_a_mean_and_no_error(tmp_path):
     archive = study.run(tmp_path / "a.zarr", samples=[1], workers=0)
     assert summary_data(archive)["estimates"]["q"]["mean"] == 2.5
     assert "too few samples" in printed(archive)
+
+
+def test_a_run_that_died_is_not_shown_as_running(linear):
+    archive = linear()
+    with Writer(archive.path, archive.study) as writer:
+        writer.set_run_info({"state": "running", "targets": [99, 8]})
+        writer.commit()
+        assert summary_data(mlmcx.open(archive.path))["state"] == "running"
+    text = printed(mlmcx.open(archive.path))
+    assert "interrupted" in text and "40 of 99" in text
 
 
 def test_bars_show_each_level_with_its_time_left():
