@@ -79,6 +79,8 @@ class CaseFolder:
         fields = {name: self.dictionary(source) for name, source in self._field_files().items()}
         fields = {name: field for name, field in fields.items() if _is_solved(name, field)}
         refuse_fields(self.path / self.time, fields)
+        if "constant/MRFProperties" in found:
+            _store_wall_velocity(fields["U"])
         return Case(found, fields, self._data(lambda top: top not in _SURFACES))
 
     def block_mesh(self) -> tuple[Dictionary, dict[str, bytes]] | None:
@@ -149,6 +151,13 @@ class CaseFolder:
             if wanted(top.name) and top.name.split(".")[0] not in skipped
             for path in _files(top)
         }
+
+
+def _store_wall_velocity(velocity: Dictionary) -> None:
+    """A noSlip wall turns with its frame, but only a fixedValue one writes down how fast."""
+    for entries in velocity["boundaryField"].values():
+        if isinstance(entries, dict) and entries.get("type") == "noSlip":
+            entries.update(type="fixedValue", value=("uniform", ["0", "0", "0"]))
 
 
 def _link(source: Path, target: Path) -> None:

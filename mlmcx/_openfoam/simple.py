@@ -74,6 +74,7 @@ def _iterate(work: Workspace, parts: list[Path], monitor: Monitor, nu: float | N
     if len(parts) > 1:
         arguments = ["-parallel"]
         launcher = [word.replace("{ranks}", str(len(parts))) for word in work.settings.mpirun]
+        launcher += ["env", f"PWD={work.folder}"]  # mpirun resolves the link that hides spaces
     with work.start("simpleFoam", *arguments, launcher=launcher) as program:
         for time in map(str, _written_times(work, program)):
             folders = [part / time for part in parts]

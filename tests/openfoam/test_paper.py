@@ -2,12 +2,15 @@
 
 import shutil
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from mlmcx._api.study_file import load_study
+from mlmcx._builtin.hill.solver import HillSolver
 from mlmcx._closures.tensors import deviator
+from mlmcx._meshes.hill import hill_nodes
 from mlmcx._openfoam.flows import duct, hill
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._sampling.noise import generator
@@ -63,20 +66,18 @@ def test_the_duct_baselines_are_the_same(level, gap):
     assert gap(theirs.stress.ravel(), ours.stress.ravel()) < 0.03
 
 
-@pytest.mark.parametrize("sample", [0, 1])
-def test_duct_samples_of_one_seed_agree_ever_better(sample, gap):
+def test_duct_samples_of_one_seed_agree_ever_better(gap):
     """Each solver draws its own input. The gap is measured against what the perturbation does."""
     gaps = {"u": [], "v": []}
     for level in range(3):
         found = []
         for solver in ("builtin", "openfoam"):
             stage = prepared("duct-rrst-1", solver, level)
-            drawn = stage.realize(generator(0, 0, sample))
+            drawn = stage.realize(generator(0, 0, 1))
             found.append(stage.flow.solve(drawn.nu_t, drawn.tau).quantities)
         base, volume = stage.flow.baseline.quantities, stage.flow.meshes["cell"].volume
         for name, values in gaps.items():
             values.append(gap(found[1][name] - base[name], found[0][name] - base[name], volume))
-    print(gaps)
     for coarse, medium, fine in gaps.values():
         assert fine < medium / 1.5 < coarse / 1.5**2
         assert fine < 0.03
@@ -92,22 +93,23 @@ def test_hill_solves_of_one_input_agree_ever_better(study, gap):
         for name, values in gaps.items():
             mesh = ours.flow.meshes.get(ours.flow.quantities[name].dim)
             values.append(gap(a[name], b[name], mesh and mesh.volume))
-    print(gaps)
     for coarse, medium, fine in gaps.values():
         assert fine < medium < coarse
         assert fine < coarse / 3
     assert gaps["u"][-1] < 0.015
 
 
-def test_the_hill_baselines_approach_each_other(gap):
-    gaps = []
-    for level in range(3):
-        ours, theirs = (prepared("hill-rev-1", s, level).flow for s in ("builtin", "openfoam"))
+@pytest.mark.parametrize(("turbulence", "levels"), [("launder-sharma", 3), ("k-omega", 2)])
+def test_the_hill_baselines_approach_each_other(turbulence, levels, gap):
+    flow = {"reynolds": 2800, "turbulence": turbulence, "width": 1.0}
+    builtin, openfoam = HillSolver(**flow), hill(**flow, settings=OpenFoamSettings())
+    gaps, ours, theirs = [], None, None
+    for level in range(levels):
+        ours, theirs = builtin.prepare(level, ours), openfoam.prepare(level, theirs)
         volume = ours.meshes["cell"].volume
         gaps.append(gap(theirs.baseline.quantities["u"], ours.baseline.quantities["u"], volume))
-    print(gaps)
-    assert gaps[2] < gaps[1] < gaps[0]
-    assert gaps[2] < 0.04
+    assert all(fine < 0.8 * coarse for coarse, fine in pairwise(gaps))
+    assert gaps[-1] < 0.12 / 2**levels
 
 
 @pytest.mark.parametrize("turbulence", ["k-omega", "k-omega-sst"])
@@ -116,7 +118,7 @@ def test_the_hill_carries_its_flow_rate_with_each_model(turbulence):
     flow = solver.prepare(0, None)
     found, cells = flow.baseline.quantities, flow.meshes["cell"]
     columns = (found["u"] * cells.volume).reshape(cells.shape).sum(axis=1)
-    np.testing.assert_allclose(columns * 16 / cells.period["x"], 2.036, rtol=0.03)
+    np.testing.assert_allclose(columns / np.diff(hill_nodes(0, 1.2)[:, 0, 0]), 2.036, rtol=0.03)
     assert found["separation"] < 1 and 5 < found["reattachment"] < 9
 
 

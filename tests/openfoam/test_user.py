@@ -68,7 +68,7 @@ def test_each_route_returns_the_baseline_despite_wall_functions(diffuser, shape,
     flow = diffuser.solver().prepare(0, None)
     base = flow.baseline
     assert base.y_plus.min() > 30
-    for share, bound in ((0, 1e-4), (0.7, 3e-3)):
+    for share, bound in ((0, 1e-4), (0.7, 2e-3)):
         tau = share * deviator(base.stress) if share else None
         found = flow.solve((1 - share) * base.nu_t, tau).quantities
         assert set(found) == set(flow.quantities)
