@@ -21,7 +21,7 @@ FUTILE = 1 / 3
 """With a sampling error of this share of the bias, more samples gain 5% at most."""
 
 _TRUSTED = {"mean": 64, "variance": 512}
-_TRUST_SHARE = 0.25
+_TRUST_SHARE = 0.15
 _CHEAPEST = 1e-8
 _MOST = 1e18
 

@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
+import scipy.linalg  # noqa: F401  SciPy's own BLAS must be loaded for its threads to be limited.
 from threadpoolctl import threadpool_limits
 
 from mlmcx._model import Layout, Model

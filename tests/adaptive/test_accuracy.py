@@ -65,6 +65,7 @@ def check(errors, reported, tolerance, coverage=0.95):
     inside = np.mean(
         [np.mean(np.abs(e) <= 1.96 * r) for e, r in zip(errors, reported, strict=True)]
     )
+    print(f"error / tolerance {rms / tolerance:.2f}, coverage {inside:.1%}")
     assert 0.5 * tolerance < rms <= tolerance
     assert inside == pytest.approx(
         coverage, abs=3 * np.sqrt(coverage * (1 - coverage) / len(errors))
@@ -113,5 +114,7 @@ def test_the_call_costs_no_more_than_the_published_driver(simulate):
     for seed in range(3):
         targets = [Target("q", absolute=0.01)]
         result = simulate(example["call"], targets, Scope(10), seed=seed, refinement=4)
-        assert sum(n * 4**level for level, n in enumerate(result.counts)) < 1.5 * 8.4e6
+        steps = sum(n * 4**level for level, n in enumerate(result.counts))
+        print(f"steps / published {steps / 8.4e6:.2f}")
+        assert steps < 1.5 * 8.4e6
         assert result.estimate == pytest.approx(10.450584, abs=0.03)
