@@ -1,5 +1,7 @@
 """The baseline: mean flow and turbulence model solved together, by Newton's method."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mlmcx._builtin.hill import kernels, spline
@@ -83,11 +85,11 @@ class Coupled(Problem):
         return fine.reshape(self.shape) + laws(g.s)
 
     def residual(self, x: Floats) -> Floats:
-        return np.stack(self._equations(*self._fields(x), 0.0), axis=-1).ravel()
+        return np.stack(self._equations(self._fields(x), 0.0), axis=-1).ravel()
 
     def linearise(self, x: Floats, shift: float) -> Factors:
-        unknowns = (Dual.unknown(field, index) for index, field in enumerate(self._fields(x)))
-        coefficients = jacobian(self._equations(*unknowns, shift), self._stencil.offsets)
+        unknowns = [Dual.unknown(field, index) for index, field in enumerate(self._fields(x))]
+        coefficients = jacobian(self._equations(unknowns, shift), self._stencil.offsets)
         return self._stencil.factor(coefficients, single=True)
 
     def limit(self, x: Floats, dx: Floats) -> float:
@@ -96,9 +98,14 @@ class Coupled(Problem):
     def _fields(self, x: Floats) -> Floats:
         return np.moveaxis(x.reshape(self.shape), -1, 0).copy()
 
-    def _equations(self, psi: Field, log_k: Field, log_scale: Field, rate: float) -> list[Field]:
-        """The residuals. Their derivatives take in ``rate`` times the mass matrix."""
+    def _equations(self, unknowns: Iterable[Field], rate: float) -> list[Field]:
+        """The residuals. Their derivatives take in ``rate`` times the mass matrix.
+
+        Turbulence can collapse in one cell within a finite time. So that this does not hold up
+        all other cells, each one's time step is shortened by its own rate of change.
+        """
         g, model = self.geometry, self.model
+        psi, log_k, log_scale = unknowns
         psi_held = psi * g.inner + FLOW_RATE * g.highest
         rows = shift(psi_held, 0, -1), psi_held, shift(psi_held, 0, 1) + FLOW_RATE * g.highest
         c = [[shift(row, di, 0) for di in (-1, 0, 1)] for row in rows]
@@ -108,7 +115,7 @@ class Coupled(Problem):
         if rate:
             for k, unknown in enumerate((log_k, log_scale)):
                 force[k] = force[k] + rate * flow[k]
-                turbulent[k] = turbulent[k] + rate * unknown
+                turbulent[k] = turbulent[k] + (rate + 2 * abs(turbulent[k].value)) * unknown
         weights, balance = weigh(force, g.metric), psi - psi_held
         for b in range(3):
             west, centre, east = spline.spread(weights, g.basis[:, b], g.spacing)

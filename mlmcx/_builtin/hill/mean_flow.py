@@ -28,8 +28,8 @@ class Scheme:
         # For a cell's nine splines, three to a row of five: the factors in xi, and those in s.
         column, row = np.divmod(np.arange(LANES), 5)
         in_xi = spline.along([1.0 * (column == k) for k in range(3)], g.spacing)
-        in_s = sum(g.basis[:, k, :, None] * (row == k) for k in range(3))
-        self.trials = np.stack(in_xi, axis=1).ravel(), np.stack(list(in_s), axis=1).ravel()
+        in_s = np.pad(g.basis, ((0, 0), (0, 2), (0, 0)))[:, row].transpose(2, 0, 1)
+        self.trials = np.stack(in_xi, axis=1).ravel(), in_s.ravel()
         self.stencil = Stencil((ni, nj - 2), box(2), periodic=True)
         self.scale = np.tile(stream_scale(g)[1:-1], ni)
 

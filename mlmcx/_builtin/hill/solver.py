@@ -16,7 +16,7 @@ from mlmcx._types import Floats
 if TYPE_CHECKING:
     from mlmcx._builtin.hill.flow import HillFlow
 
-_SCHEME = 2  # Raise this when the baseline's numbers change, to retire those in users' caches.
+_SCHEME = 3  # Raise this when the baseline's numbers change, to retire those in users' caches.
 _TURBULENCE = ("launder-sharma", "k-omega")
 
 

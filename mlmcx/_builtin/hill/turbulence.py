@@ -15,7 +15,7 @@ from mlmcx._types import Floats
 
 _C_MU = 0.09
 # A source too weak to matter, so that the logarithms have a steady state where turbulence dies.
-_AMBIENT = 1e-14
+_AMBIENT = 1e-10
 
 
 class Turbulence(ABC):
