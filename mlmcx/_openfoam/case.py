@@ -4,6 +4,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from mlmcx._errors import StudyError, suggest
@@ -64,8 +65,12 @@ class CaseFolder:
 
     def __init__(self, path: Path, settings: OpenFoamSettings, time: str | None = None) -> None:
         refuse_folder(path)
-        self.path, self.settings = path, settings
-        self.time = _choose_time(path, time)
+        self.path, self.settings, self._wanted_time = path, settings, time
+
+    @cached_property
+    def time(self) -> str:
+        """The folder that the fields come from."""
+        return _choose_time(self.path, self._wanted_time)
 
     def case(self) -> Case:
         """The dictionaries and fields, or a StudyError if the case is not one that can be run."""

@@ -90,11 +90,12 @@ def carry_boundary(field: Dictionary, source: PolyMesh, target: PolyMesh) -> Dic
     """A field's boundary conditions on another mesh, with every list of face values carried."""
     boundary = {}
     for key, entries in field["boundaryField"].items():
-        name = next((name for name in source.patches if matches(key, name)), key)
+        name = next((name for name in source.patches if matches(key, name)), None)
 
-        def transfer(name: str = name) -> csr_array:
+        def transfer(name: str = str(name)) -> csr_array:
             return prolongation(face_mesh(source, [name]), face_mesh(target, [name]))
 
-        if isinstance(entries, dict):
-            boundary[key] = {word: carry(entry, transfer) for word, entry in entries.items()}
+        if name and isinstance(entries, dict):
+            entries = {word: carry(entry, transfer) for word, entry in entries.items()}
+        boundary[key] = entries
     return boundary

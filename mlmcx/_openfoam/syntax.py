@@ -45,6 +45,8 @@ def exists(path: Path) -> bool:
 
 def loads(data: bytes, *, text: bool = False) -> Dictionary:
     """A dictionary file. ``text`` overrules a header that says it is binary."""
+    if b"\0" in data[:4]:
+        raise ValueError("it is UTF-16 or UTF-32, which OpenFOAM does not read. Save it as UTF-8")
     return _Parser(data, text).dictionary(end="")
 
 

@@ -27,6 +27,15 @@ from mlmcx._types import Floats
 
 # A finer mesh may bulge beyond a coarser one where a boundary is curved.
 _MARGIN = 0.01
+_MESH_TOOLS = (
+    "snappyHexMesh",
+    "topoSet",
+    "createPatch",
+    "createBaffles",
+    "extrudeMesh",
+    "mirrorMesh",
+    "refineMesh",
+)
 
 
 @dataclass(frozen=True)
@@ -42,14 +51,15 @@ class Source:
     def read(cls, folder: CaseFolder, *, scalable: bool) -> "Source":
         """Read a case. With ``scalable``, see whether its blockMeshDict gives its mesh."""
         case, mesh, path = folder.case(), folder.mesh(), folder.path
-        snapped = exists(path / "system/snappyHexMeshDict")
-        blocks = folder.block_mesh() if not snapped and (scalable or mesh is None) else None
+        later = [tool for tool in _MESH_TOOLS if exists(path / f"system/{tool}Dict")]
+        wanted = not later if mesh is None else scalable and "snappyHexMesh" not in later
+        blocks = folder.block_mesh() if wanted else None
         made = block_mesh(*blocks, folder.settings) if blocks else None
         if (mesh := mesh or made) is None:
-            split = (
-                " Run reconstructParMesh." if any(path.glob("processor*")) else " Mesh it first."
-            )
-            raise StudyError(f"{path} has no mesh in constant/polyMesh.{split}")
+            fix = f"Mesh it first: it needs more than blockMesh ({', '.join(later) or 'a mesher'})"
+            if any(path.glob("processor*")):
+                fix = "Run reconstructParMesh and reconstructPar"
+            raise StudyError(f"{path} has no mesh in constant/polyMesh. {fix}.")
         refuse_mesh(path, mesh)
         for name, field in case.fields.items():
             cells = field.get("internalField")

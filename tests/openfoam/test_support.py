@@ -49,6 +49,7 @@ def test_edits(diffuser, file, old, new, message):
         ("constant/momentumTransport", None, "openfoam.org"),
         ("constant/regionProperties", None, "multi-region"),
         ("system/snappyHexMeshDict", None, "Mesh it first"),
+        ("system/createPatchDict", None, r"more than blockMesh \(createPatch"),
         ("processor0/x", "system/blockMeshDict", "reconstructParMesh"),
         (None, "system/controlDict", "not an OpenFOAM case"),
         (None, "system/fvSolution", "has no system/fvSolution"),

@@ -88,6 +88,7 @@ def test_macros_are_left_to_openfoam(text):
     ("text", "message"),
     [
         (b"a {\nb 1\n}", "line 3: expected ';'"),
+        ("a 1;".encode("utf-16"), "Save it as UTF-8"),
         (b"a { b 1;", "expected '}'"),
         (b"a 1; }", "expected an entry"),
         (b"a List<scalar> 3(1 2);", "a list of 3 has 2 entries"),
