@@ -4,6 +4,7 @@ import platform
 import shutil
 
 import click
+import numpy as np
 
 import mlmcx
 from mlmcx._api.study_file import find_study
@@ -68,5 +69,5 @@ def _prove(settings: OpenFoamSettings) -> None:
 
 def _compare(what: str, found: float | Floats, expected: float | Floats) -> None:
     click.echo(f"{what}: driving force {found:.5f}, expected {expected:.5f}")
-    if not abs(found / expected - 1) < 0.02:
+    if not np.allclose(found, expected, rtol=0.02):
         raise RunError("This OpenFOAM does not solve with the given input. Use another release.")

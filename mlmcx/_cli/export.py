@@ -12,6 +12,7 @@ from mlmcx._api.archive import Archive
 from mlmcx._api.archive import open as open_archive
 from mlmcx._api.study_file import study_from_record
 from mlmcx._errors import ArchiveError, StudyError
+from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._meshes.vtk import write_vtu
 from mlmcx._openfoam.export import Columns, write_fields, write_polyhedra
@@ -22,13 +23,15 @@ from mlmcx._rans.level import RansLevel
 from mlmcx._rans.model import RansModel
 from mlmcx._sampling.noise import generator
 
+_ENDINGS = {"vtk": "-vtk", "openfoam": "-openfoam", "netcdf": ".nc"}
+
 
 @click.command("export")
 @click.argument("archive", metavar="DIR")
 @click.option(
     "--format",
     "form",
-    type=click.Choice(["vtk", "openfoam", "netcdf"]),
+    type=click.Choice(list(_ENDINGS)),
     help="vtk (the default) and openfoam hold the mean, standard deviation and standard error of "
     "each field. netcdf holds every sample.",
 )
@@ -57,9 +60,7 @@ def command(
     if quantities and (sample or form == "netcdf"):
         raise click.UsageError("--quantity chooses among the fields of vtk and openfoam output.")
     stored, form = open_archive(archive), form or "vtk"
-    ending = (
-        "-sample-{}-{}".format(*sample) if sample else ".nc" if form == "netcdf" else f"-{form}"
-    )
+    ending = f"-sample-{sample[0]}-{sample[1]}" if sample else _ENDINGS[form]
     out = out or Path(Path(stored.path).stem + ending)
     if out.is_file() or (out.is_dir() and (form == "netcdf" or any(out.iterdir()))):
         raise StudyError(f"{out} exists. Remove it, or choose another --out.")
@@ -68,7 +69,8 @@ def command(
     elif form == "netcdf":
         stored.to_netcdf(out)
     elif form == "openfoam":
-        write_fields(out, _openfoam(stored), *_statistics(stored, quantities)[::2])
+        level, _, columns = _statistics(stored, quantities)
+        write_fields(out, _openfoam(stored), level, columns)
     else:
         _write_vtk(stored, quantities, out)
     click.echo(f"Wrote {out}.")
@@ -95,7 +97,7 @@ def _statistics(
         level, (dim,) = max(mean.attrs["levels"]), mean.dims
         if any(estimate.shape != mean.shape for estimate in estimates):
             raise ArchiveError(f"Level {level} has too few samples for a variance. Run more.")
-        meshes[dim] = archive.mesh(name, level) or meshes[dim]
+        meshes[dim] = mesh_from_dataset(archive.levels[level], dim)
         found = dict(zip(("mean", "std", "error"), estimates, strict=True))
         if f"{name}_baseline" in archive.levels[level]:
             found["baseline"] = archive.levels[level][f"{name}_baseline"]

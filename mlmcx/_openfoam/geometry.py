@@ -60,7 +60,7 @@ def measure(
     outward = np.concatenate([areas, -areas[:inner]])
     apex = (sum_by(cells, bases) / np.bincount(cells)[:, None])[cells]
     pyramids = dot(outward, bases - apex) / 3
-    volumes = np.bincount(cells, pyramids)
+    volumes = sum_by(cells, pyramids[:, None])[:, 0]
     centres = sum_by(cells, pyramids[:, None] * (3 * bases + apex) / 4) / volumes[:, None]
     return Geometry(centres, volumes, face_centres, areas, _flat_axes(areas, patches))
 

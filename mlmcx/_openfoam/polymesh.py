@@ -20,6 +20,7 @@ from mlmcx._types import Floats, Ints
 
 FOLDER = "constant/polyMesh"
 _ARRAYS = ("points", "offsets", "vertices", "owner", "neighbour")
+_LISTS = ("points", "faces", "owner", "neighbour")
 _ZONES = ("cellZones", "faceZones", "pointZones")
 
 
@@ -57,7 +58,9 @@ class PolyMesh:
     @cached_property
     def geometry(self) -> Geometry:
         """Centres, areas and volumes."""
-        return measure(*(getattr(self, name) for name in _ARRAYS), self.patches)
+        return measure(
+            self.points, self.offsets, self.vertices, self.owner, self.neighbour, self.patches
+        )
 
     @cached_property
     def digest(self) -> str:
@@ -87,7 +90,7 @@ class PolyMesh:
 
     def _shared_copy(self) -> Path:
         folder = _cache.cache_folder().absolute() / "openfoam-meshes" / self.digest
-        if not (folder / "owner").exists():
+        if not all((folder / name).exists() for name in (*_LISTS, *self.texts)):
             folder.parent.mkdir(parents=True, exist_ok=True)
             draft = Path(tempfile.mkdtemp(dir=folder.parent))
             try:

@@ -53,8 +53,10 @@ class OpenFoamSettings(Section):
     baseline_tremor: Tolerance = 5e-3
     max_iterations: Count = 50_000
     time_limit: Positive = 86_400.0
-    ranks: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = Field([1])
-    mpirun: Annotated[Command, Field(min_length=1)] = Field(["mpirun", "-np", "{ranks}"])
+    ranks: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = Field(
+        default=[1]
+    )
+    mpirun: Annotated[Command, Field(min_length=1)] = Field(default=["mpirun", "-np", "{ranks}"])
 
     def ranks_on(self, level: int) -> int:
         """MPI ranks for a solve on a level's mesh. The last entry holds for all finer levels."""
@@ -68,7 +70,7 @@ class ForceSettings(Section):
     density: Positive = 1.0
     speed: Positive | None = None
     area: Positive | None = None
-    drag_direction: Direction = Field([1.0, 0.0, 0.0])
+    drag_direction: Direction = Field(default=[1.0, 0.0, 0.0])
     lift_direction: Direction | None = None
 
     @model_validator(mode="after")
@@ -88,7 +90,7 @@ class CaseSettings(Section):
     time: Annotated[str, BeforeValidator(_as_text)] | None = None
     walls: Names | None = None
     forces: ForceSettings | None = None
-    probes: Annotated[dict[str, Point], AfterValidator(_quantity_names)] = Field({})
+    probes: Annotated[dict[str, Point], AfterValidator(_quantity_names)] = Field(default={})
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -61,6 +61,9 @@ def converge(
 
 
 def _set_up(work: Workspace, case: Case) -> None:
+    """Clear what an earlier attempt wrote, but for its log, which is numbered."""
+    if logs := list(work.folder.glob("log.simpleFoam*")):
+        (work.folder / "log.simpleFoam").rename(work.folder / f"log.simpleFoam.{len(logs)}")
     for entry in work.folder.iterdir():
         if re.fullmatch(r"(processor)?\d+", entry.name):
             shutil.rmtree(entry)

@@ -1,31 +1,29 @@
-"""A scratch folder to run OpenFOAM's programs in. Neither outlives the process that made it."""
+"""Running OpenFOAM's programs in a scratch case. None outlives the process that started it."""
 
 import os
 import re
-import shutil
 import signal
 import subprocess
-import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from mlmcx._errors import SampleFailure, StudyError, TimedOut
+from mlmcx._errors import SampleFailure, TimedOut
 from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.scratch import scratch_folder
 from mlmcx._openfoam.settings import OpenFoamSettings
 
 # Runs a program beside a watcher that blocks on standard input. That pipe closes when Python
-# dies, however it dies, and the watcher then ends the process group and removes the scratch
-# folder. The shell waits for both, so the program's CPU time is counted as our child's.
+# dies, however it dies, and the watcher then ends the process group. The shell waits for both,
+# so the program's CPU time is counted as our child's.
 _GUARD = """
-folder=$1 link=$2; shift 2
 exec 3<&0
 "$@" </dev/null 3<&- &
 program=$!
 trap '' TERM
-(read -r _ <&3; trap '' USR1; kill -TERM 0; sleep 2; rm -rf "$folder" "$link"; kill -KILL 0) &
+(read -r _ <&3; trap '' USR1; kill -TERM 0; sleep 2; kill -KILL 0) &
 watcher=$!
 wait $program 2>/dev/null
 status=$?
@@ -35,7 +33,6 @@ exit $status
 """
 # Overflow is seen in the fields, without a stack trace. Concurrent MPI solves share no core.
 _DEFAULTS = {"FOAM_SIGFPE": "false", "OMPI_MCA_hwloc_base_binding_policy": "none"}
-_PLAIN = re.compile(r"[\w./+-]+", re.ASCII)
 _ENDED_FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGHUP)
 
 
@@ -65,8 +62,8 @@ class Program:
         if not (code := self.process.returncode):
             return
         name = self.log.suffix[1:]
-        if abs(code) % 128 in _ENDED_FROM_OUTSIDE and not 0 < code < 128:
-            raise ProgramKilled(f"{name} was killed by signal {abs(code) % 128}")
+        if code - 128 in _ENDED_FROM_OUTSIDE:
+            raise ProgramKilled(f"{name} was killed by signal {code - 128}")
         fatal = re.search(
             r"FOAM FATAL[^\n]*\n(.*?)(?:file: |From |FOAM \w+ing|\Z)", self.tail(40_000), re.S
         )
@@ -108,7 +105,7 @@ class Workspace:
         log = self.folder / f"log.{name}"
         with log.open("wb") as output:
             process = subprocess.Popen(
-                ["/bin/sh", "-c", _GUARD, "mlmcx", self.folder.resolve(), folder, *command],
+                ["/bin/sh", "-c", _GUARD, "mlmcx", *command],
                 cwd=folder,
                 env=_DEFAULTS | dict(os.environ) | found.variables | {"PWD": folder},
                 stdin=subprocess.PIPE,
@@ -133,34 +130,10 @@ def _end(process: subprocess.Popen[bytes]) -> None:
 
 @contextmanager
 def workspace(settings: OpenFoamSettings, *, timed: bool = False) -> Iterator[Workspace]:
-    """An empty case folder, removed afterwards. ``timed`` applies the study's time limit.
-
-    OpenFOAM drops spaces and quotes from paths, so such a folder is reached through a link.
-    """
-    with ExitStack() as stack:
-        folder = _make_folder(settings.scratch)
-        stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        if not _PLAIN.fullmatch(str(folder)):
-            temporary = tempfile.gettempdir()
-            link = Path(temporary if _PLAIN.fullmatch(temporary) else "/tmp", folder.name)
-            link.symlink_to(folder)
-            stack.callback(link.unlink, missing_ok=True)
-            folder = link
+    """An empty case folder, removed afterwards. ``timed`` applies the study's time limit."""
+    with scratch_folder(settings.scratch) as folder:
         limit = settings.time_limit if timed else float("inf")
         yield Workspace(folder, settings, time.monotonic() + limit)
-
-
-def _make_folder(scratch: str | None) -> Path:
-    root = Path(os.path.expandvars(scratch or tempfile.gettempdir())).expanduser()
-    if "$" in str(root):
-        raise StudyError(f"openfoam.scratch = {scratch!r} names a variable that is not set here.")
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix="mlmcx-", dir=root)).resolve()
-    except OSError as error:
-        raise StudyError(
-            f"Cannot make a scratch folder in {root}: {error.strerror}. Set openfoam.scratch."
-        ) from None
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:

@@ -81,7 +81,7 @@ def test_a_diverging_solve_leaves_a_case_to_rerun(level, folder, tmp_path):
         flow.solve(0 * flow.baseline.nu_t, stirring(flow, 1e100))
     kept = Path(re.search(r"kept \((.*)\)", str(caught.value))[1])
     assert kept.parent == tmp_path / "failed"
-    assert "Time = 1\n" in (kept / "log.simpleFoam").read_text()
+    assert "Time = 1\n" in (kept / "log.simpleFoam.1").read_text()
     assert not any(path.is_symlink() for path in kept.rglob("*"))
     assert not any((tmp_path / "scratch").iterdir())
     folder(kept).edit("system/controlDict", "endTime 2000", "endTime 1")
@@ -139,9 +139,15 @@ flow.solve(flow.baseline.nu_t, None)
 
 
 @pytest.mark.parametrize(
-    ("how", "ranks"), [(signal.SIGKILL, 1), (signal.SIGINT, 1), (signal.SIGKILL, 2)]
+    ("how", "ranks", "family"),
+    [
+        (signal.SIGKILL, 1, False),
+        (signal.SIGKILL, 1, True),
+        (signal.SIGINT, 1, False),
+        (signal.SIGKILL, 2, False),
+    ],
 )
-def test_no_solver_outlives_its_worker(level, tmp_path, how, ranks, request):
+def test_no_solver_outlives_its_worker(level, tmp_path, how, ranks, family, request):
     mpi = {"ranks": ranks, "mpirun": request.getfixturevalue("mpirun")} if ranks > 1 else {}
     scratch, pickled = tmp_path / "scratch", pickle.dumps(level(max_iterations=10**8, **mpi))
     listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
@@ -152,12 +158,15 @@ def test_no_solver_outlives_its_worker(level, tmp_path, how, ranks, request):
             worker.stdin.close()
             assert len(wait_for(lambda: running(scratch))) == ranks
         finally:
-            worker.send_signal(how)
+            descendants = psutil.Process(worker.pid).children(recursive=True) if family else []
+            for process in [worker, *descendants]:
+                with suppress(psutil.Error):
+                    process.send_signal(how)
     wait_for(lambda: not solvers_in(scratch) and not any(scratch.iterdir()))
 
 
 def test_a_solver_killed_from_outside_is_started_again(level, tmp_path, monkeypatch):
-    flow, killed = level(max_iterations=10**8), []
+    flow = level(max_iterations=10**8)
     given = 0 * flow.baseline.nu_t, stirring(flow, 1e-3)
     expected = flow.solve(*given).quantities
     with ThreadPoolExecutor(1) as pool, monkeypatch.context() as patch:
