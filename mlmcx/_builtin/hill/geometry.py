@@ -37,7 +37,6 @@ class Geometry:
         wall = spline.interpolate_periodic(hill_height(self.x, width), self.spacing)
         height, self.slope, bend = spline.along(spline.ring(wall), self.spacing)
         self.depth = TOP - height
-        self.y = height + self.depth * self.s
         self.volume = self.depth * self.ds * self.dx
         self.s_y = 1 / self.depth
         self.s_x = self.slope * (self.s - 1) * self.s_y

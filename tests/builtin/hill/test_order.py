@@ -122,7 +122,8 @@ def test_transport_is_second_order(smooth_wall):
 
     def transport_errors(level):
         g = Geometry(level, 1.0)
-        x, y, transport = g.x + 0 * g.y, g.y, Transport(g)
+        x, y = np.broadcast_arrays(g.x, TOP - g.depth * (1 - g.s))
+        transport = Transport(g)
         log = np.log(field(x, y))
         stream = sheared(x, y) * g.inner + (TOP - 1) * g.highest
         convection = transport.convection(log, transport.fluxes(stream)) * field(x, y)
