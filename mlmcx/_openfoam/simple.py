@@ -19,6 +19,7 @@ from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.workspace import Program, ProgramFailed, ProgramKilled, Workspace
 from mlmcx._types import Floats
 
+_STOP = "converged"
 _TIME = re.compile(r"^Time = (\d+)\n", re.M)
 _FLOATING_POINT = re.compile(r"\bnan\b|sigFpe::sigHandler|Continuity error", re.I)
 
@@ -43,7 +44,7 @@ def converge(
     tremor = max(tolerance, settings.baseline_tremor if turbulent else 0)
 
     def attempt() -> str:
-        _set_up(work, case)
+        _set_up(work, _stoppable(case) if ranks > 1 else case)
         parts = _decompose(work, mesh, ranks) if ranks > 1 else [work.folder]
         return _iterate(work, parts, Monitor(tolerance, tremor), case.nu if turbulent else None)
 
@@ -60,8 +61,21 @@ def converge(
     return work.folder / time
 
 
+def _stoppable(case: Case) -> Case:
+    """A case that ends when a file appears. The CPU time of killed ranks would go uncounted."""
+    stop = {
+        "type": "abort",
+        "libs": ['"libutilityFunctionObjects.so"'],
+        "file": f'"<case>/{_STOP}"',
+        "action": "noWriteNow",
+    }
+    functions = case.dictionaries["system/controlDict"].get("functions", {})
+    return case.with_entries("system/controlDict", functions=functions | {"stop": stop})
+
+
 def _set_up(work: Workspace, case: Case) -> None:
     """Clear what an earlier attempt wrote, but for its log, which is numbered."""
+    (work.folder / _STOP).unlink(missing_ok=True)
     if logs := list(work.folder.glob("log.simpleFoam*")):
         (work.folder / "log.simpleFoam").rename(work.folder / f"log.simpleFoam.{len(logs)}")
     for entry in work.folder.iterdir():
@@ -83,6 +97,9 @@ def _iterate(work: Workspace, parts: list[Path], monitor: Monitor, nu: float | N
             folders = [part / time for part in parts]
             viscosity = [nu + _gather(folders, "nut")] if nu else []
             if monitor.converged([_gather(folders, "U"), *viscosity]):
+                if len(parts) > 1:
+                    (work.folder / _STOP).touch()
+                    work.wait(program)
                 return time
             for folder in folders:
                 shutil.rmtree(folder)

@@ -86,10 +86,14 @@ class Workspace:
     def run(self, name: str, *arguments: str) -> Path:
         """Run a program to its end, and return its log."""
         with self.start(name, *arguments) as program:
-            while program.process.poll() is None:
-                self.pause(0.01)
+            self.wait(program)
         program.check()
         return program.log
+
+    def wait(self, program: Program) -> None:
+        """Wait for a program to end, within the time limit."""
+        while program.process.poll() is None:
+            self.pause(0.01)
 
     def pause(self, seconds: float) -> None:
         """Wait a moment, within the time limit."""

@@ -20,6 +20,7 @@ from mlmcx import RunError, Study
 from mlmcx._errors import NotConverged, TimedOut
 from mlmcx._openfoam.flows import duct
 from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.workspace import Workspace
 from mlmcx._resources import shipped
 
 pytestmark = pytest.mark.usefixtures("openfoam")
@@ -41,7 +42,8 @@ def level(tmp_path):
 @pytest.fixture
 def mpirun(need):
     need(shutil.which("mpirun"), "mpirun is not installed")
-    return ["mpirun", "--allow-run-as-root", "--oversubscribe", "-np", "{ranks}"]
+    sharing = ["--oversubscribe", "--mca", "mpi_yield_when_idle", "1"]
+    return ["mpirun", "--allow-run-as-root", *sharing, "-np", "{ranks}"]
 
 
 def stirring(flow, size):
@@ -193,11 +195,14 @@ def test_a_level_solves_alike_anywhere_and_its_time_is_counted(level, tmp_path, 
         np.testing.assert_array_equal(there[name], values)
 
 
-def test_mpi_gives_the_serial_answer(level, mpirun, gap, tmp_path):
+def test_mpi_gives_the_serial_answer(level, mpirun, gap, tmp_path, monkeypatch):
     flow = level()
     given = flow.baseline.nu_t / 2, stirring(flow, 1e-3)
     serial = flow.solve(*given).quantities
     spaced = str(tmp_path / "with space")
+    ended, check = [], Workspace.wait
+    monkeypatch.setattr(Workspace, "wait", lambda w, p: (check(w, p), ended.append(p.process)))
     parallel = level(ranks=2, mpirun=mpirun, scratch=spaced).solve(*given).quantities
+    assert [process.returncode for process in ended] == [0, 0, 0]  # so the ranks were waited for
     for name, values in serial.items():
         assert gap(parallel[name], values) < 2e-3
