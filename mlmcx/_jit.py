@@ -40,4 +40,5 @@ def summing_kernel(function: _Function) -> _Function:
 
 def inline(function: _Function) -> _Function:
     """A helper for kernels. Python cannot call it, which halves the time to compile it."""
-    return cast(_Function, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    options = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+    return cast(_Function, njit(**options)(function))

@@ -9,9 +9,12 @@ import platform
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, models, register_model
+from numba.extending import get_cython_function_address, models, register_model
+
+# Numba's annotations keep the typing context as a first argument, which callers do not pass.
+intrinsic: Any = extending.intrinsic
 
 LANES = 16
 FLUSH = 0x9FC0  # The default floating-point mode of x86, with denormal numbers taken as zero.

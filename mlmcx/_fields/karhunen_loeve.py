@@ -57,7 +57,7 @@ class KarhunenLoeve(FieldGenerator):
         bases = [modes(line) for modes, line in zip(self._modes, lines, strict=True)]
         sizes = [line.size for line in lines]
         if prod(sizes) <= 4 * len(points):
-            evaluate = partial(_on_grid, index=np.ravel_multi_index(places, sizes))
+            evaluate = partial(_on_grid, index=np.asarray(np.ravel_multi_index(places, sizes)))
         else:
             evaluate = partial(_on_points)
             bases = [basis[:, place] for basis, place in zip(bases, places, strict=True)]

@@ -15,7 +15,7 @@ def mesh_to_dataset(mesh: Mesh, dim: str) -> xr.Dataset:
     """Coordinates x, y, z and volume along ``dim``. An axis that the mesh lacks is zero."""
     given = dict(zip(mesh.axes, mesh.centres.T, strict=True))
     length = {"units": mesh.units}
-    coords = {
+    coords: dict[str, tuple] = {
         mesh_name(dim, axis): (
             dim,
             given.get(axis, np.zeros(len(mesh))),
