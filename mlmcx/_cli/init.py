@@ -1,6 +1,7 @@
 """``mlmcx init``."""
 
 import shlex
+import shutil
 from pathlib import Path
 
 import click
@@ -14,33 +15,45 @@ from mlmcx._resources import shipped
 @click.argument("source", metavar="NAME|CASE_DIR")
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="The file to write. A study goes to study.toml by default.",
+    type=click.Path(path_type=Path),
+    help="Where to write. A study goes to study.toml by default.",
 )
-@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+@click.option("--force", is_flag=True, help="Replace a file that exists.")
 def command(source: str, out: Path | None, force: bool) -> None:
-    """Write a commented file to edit.
+    """Write commented files to edit.
 
-    NAME is a study from the catalog, a cluster profile (local, slurm, pbs) or a batch script for
-    the driver (driver.slurm, driver.pbs). CASE_DIR is an OpenFOAM case to write a study for.
+    NAME is a study from the catalog, a cluster profile (local, slurm, pbs), a batch script for the
+    driver (driver.slurm, driver.pbs) or an OpenFOAM template (duct-template, hill-template).
+    CASE_DIR is an OpenFOAM case to write a study for.
     """
-    runners = {path.name.removesuffix(".toml"): path for path in shipped("runners").iterdir()}
-    known = catalog() | dict(sorted(runners.items()))
-    out = out or Path(runners[source].name if source in runners else "study.toml")
-    if out.exists() and not force:
-        raise StudyError(f"{out} exists. Choose another --out, or pass --force to replace it.")
-    if source in known and not Path(source, "system").is_dir():
-        text = known[source].read_text(encoding="utf-8")
-    elif Path(source).is_dir():
-        from mlmcx._openfoam.propose import propose_study
-
-        text = propose_study(Path(source), out)
-    else:
+    studies = catalog()
+    runners = {p.name.removesuffix(".toml"): p for p in sorted(shipped("runners").iterdir())}
+    templates = {f"{p.name}-template": p for p in sorted(shipped("solvers").iterdir())}
+    known = studies | runners | templates
+    if source not in known and not Path(source).is_dir():
         raise StudyError(
-            f"{source!r} is neither a case folder nor a study in the catalog. "
+            f"{source!r} is neither a case folder nor a name that mlmcx ships. "
             f"{suggest(source, known)}"
         )
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(text, encoding="utf-8")
-    hint = "" if source in runners else f" Run it with: mlmcx run {shlex.quote(str(out))}"
+    is_case = source not in known or (source not in templates and Path(source, "system").is_dir())
+    is_study = is_case or source in studies
+    default = "study.toml" if is_study else source if source in templates else runners[source].name
+    out = out or Path(default)
+    if out.is_dir():
+        raise StudyError(f"{out} is a folder that exists. Choose another --out.")
+    if out.exists() and not force:
+        raise StudyError(f"{out} exists. Choose another --out, or pass --force to replace it.")
+    if source in templates:
+        shutil.copytree(templates[source], out, copy_function=shutil.copyfile)
+    else:
+        text = _proposal(Path(source), out) if is_case else known[source].read_text("utf-8")
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(text, encoding="utf-8")
+    hint = f" Run it with: mlmcx run {shlex.quote(str(out))}" if is_study else ""
     click.echo(f"Wrote {out}.{hint}")
+
+
+def _proposal(case: Path, out: Path) -> str:
+    from mlmcx._openfoam.propose import propose_study
+
+    return propose_study(case, out)

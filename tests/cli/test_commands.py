@@ -68,6 +68,15 @@ def test_init_keeps_an_existing_file(tmp_path):
     assert tomllib.loads((tmp_path / "study.toml").read_text())["flow"]["kind"] == "hill"
 
 
+def test_init_copies_a_template_but_never_over_a_folder(tmp_path):
+    mlmcx("init", "hill-template", "--out", "mine")
+    schemes = tmp_path / "mine" / "system" / "fvSchemes"
+    assert "divSchemes" in schemes.read_text()
+    schemes.write_text("edited")
+    mlmcx("init", "hill-template", "--out", "mine", "--force", code=1)
+    assert schemes.read_text() == "edited"
+
+
 def test_a_dry_run_prints_the_job_script_and_writes_nothing(tmp_path):
     mlmcx("init", "slurm")
     result = mlmcx("run", "hill-rev-1", "--levels", 4, "--runner", "slurm.toml", "--dry-run")
