@@ -45,7 +45,7 @@ class _Templated(OpenFoamSolver):
         if blocks is None or flow_driver(case) is None:
             raise StudyError(
                 f"The template {self.template} needs a blockMeshDict and a meanVelocityForce. "
-                f"Start from a copy of {shipped('solvers') / flow}."
+                f"Start from the copy that `mlmcx init {flow}-template` writes."
             )
         self.blocks = blocks[0]
         self.case = case.with_entries("constant/transportProperties", nu=1 / reynolds)
