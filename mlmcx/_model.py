@@ -1,7 +1,7 @@
 """What the engine sees of a model. Nothing here knows of fluids."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,6 +55,8 @@ class Model(ABC):
     """A hierarchy of levels. Making one is quick; the work is in ``prepare``."""
 
     max_levels: int | None = None
+    quantity_names: Collection[str] | None = None
+    """The names of its quantities, if they are known before a level is prepared."""
 
     @abstractmethod
     def prepare(self, level: int, coarser: Level | None) -> Level:

@@ -11,9 +11,8 @@ from mlmcx._types import Floats
 
 @dataclass(frozen=True)
 class Realization:
-    """One random input: the Gaussian fields, what the solver gets, and the whole random stress."""
+    """One random input: what the solver gets, and the whole random stress."""
 
-    gaussian: Floats
     nu_t: Floats
     tau: Floats | None = None
     stress: Floats | None = None
@@ -30,7 +29,7 @@ class RandomEddyViscosity:
         self._nu_t, self._deviation = nu_t, np.sqrt(variance)
 
     def __call__(self, z: Floats) -> Realization:
-        return Realization(z, self._nu_t * np.exp(self._deviation * z[0]))
+        return Realization(self._nu_t * np.exp(self._deviation * z[0]))
 
 
 class RandomStress:
@@ -73,4 +72,4 @@ class RandomStress:
         tau = stress.T @ self._to_tau
         if self._offset is not None:
             tau -= self._offset
-        return Realization(z, self._nu_t, tau, stress.T)
+        return Realization(self._nu_t, tau, stress.T)

@@ -89,11 +89,15 @@ class FieldSettings(Section):
                 raise StudyError(f"field.lengths lacks {axis}: this field varies along {along}.")
         for axis, length in self.lengths.items():
             start, end = domain.get(axis, (0, length))
-            if not 1e-6 <= length / (end - start) <= (30 if axis in self.periodic else 1e6):
-                most = (30 if axis in self.periodic else 1e6) * (end - start)
+            # A periodic field is already constant at twice its period.
+            least, most = (
+                1e-6 * (end - start),
+                (2 if axis in self.periodic else 1e6) * (end - start),
+            )
+            if not least <= length <= most:
                 raise StudyError(
-                    f"field.lengths.{axis} = {length:g}: should be from "
-                    f"{1e-6 * (end - start):g} to {most:g} on this domain."
+                    f"field.lengths.{axis} = {length:g}: should be from {least:g} to {most:g} "
+                    "on this domain."
                 )
         for key, named in (("periodic", self.periodic), ("grid", self.grid)):
             for axis in set(named) - set(domain):

@@ -8,7 +8,7 @@ from mlmcx._closures.settings import ClosureSettings
 from mlmcx._closures.tensors import COMPONENTS, realizable
 from mlmcx._errors import StudyError
 from mlmcx._fields.settings import FieldSettings, require_room
-from mlmcx._flow import FlowLevel, FlowSolver
+from mlmcx._flow import DUCT_QUANTITIES, HILL_QUANTITIES, FlowLevel, FlowSolver
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Layout, Level, Model, Quantity
 from mlmcx._rans.inputs import RandomInput
@@ -32,6 +32,7 @@ class RansModel(Model):
     ) -> None:
         self.solver, self.max_levels = solver, solver.max_levels
         self._kind, self._closure, self._strength = kind, closure, strength
+        self.quantity_names = {"duct": DUCT_QUANTITIES, "hill": HILL_QUANTITIES}.get(kind)
         self._field = field.build(solver.domain())
         self._baseline_level = baseline_level
         if self.max_levels is not None and baseline_level >= self.max_levels:

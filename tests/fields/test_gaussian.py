@@ -124,6 +124,7 @@ def test_grid_and_scattered_points_give_the_same_field():
         ({"lengths": -1}, "greater than 0"),
         ({"lengths": {"x": 1}}, "lacks y"),
         ({"periodic": ["z"]}, "varies along x and y"),
+        ({"periodic": ["x"], "lengths": 9}, "to 2 on this domain"),
         ({"kernel": "matren"}, "Did you mean 'matern'"),
         ({"lengths": 1e-4, "generator": "karhunen-loeve"}, "fft"),
         ({"lengths": 1e-5}, "GB of memory"),
