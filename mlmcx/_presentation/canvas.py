@@ -17,14 +17,8 @@ from mlmcx._presentation.words import superscript
 from mlmcx._types import Floats
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = COLOURS = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+COLOURS = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLUE, ORANGE, GREEN, RED, _, SKY = COLOURS
 INK, GREY = "#222222", "#8a8a8a"
 BANDS = (2, "#d3e6f2"), (1, "#9cc8e2")
 BASELINE: dict[str, Any] = {"color": RED, "ls": "--", "linewidth": 1.2, "label": "baseline"}

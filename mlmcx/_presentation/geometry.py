@@ -1,6 +1,7 @@
 """Where a mesh is: its inside, lines and planes through it, and the run of its walls."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -82,13 +83,23 @@ def resample(mesh: Mesh, points: Floats, fields: Sequence[Floats]) -> Floats:
     return values
 
 
+def coordinates(at: object) -> dict[str, Any]:
+    """``at``, checked to give numbers by name."""
+    if isinstance(at, Mapping):
+        with suppress(ValueError):  # a ragged list
+            if all(np.asarray(value).dtype.kind in "iuf" for value in at.values()):
+                return dict(at)
+    raise StudyError(f'`at` must give coordinates by name, as {{"x": 0.5}}, not {at!r}.')
+
+
 def fixed_axes(mesh: Mesh, at: Mapping[str, float], free: int) -> dict[str, float]:
     """``at``, checked to lie within the mesh's extent and to leave ``free`` axes."""
-    wanted = len(mesh.axes) - free
-    if not set(at) <= set(mesh.axes) or len(at) != wanted:
+    at, wanted = coordinates(at), len(mesh.axes) - free
+    for axis in at.keys() - mesh.axes:
+        raise StudyError(f"The mesh has no axis {axis!r}. {suggest(str(axis), mesh.axes)}")
+    if len(at) != wanted or any(map(np.ndim, at.values())):
         raise StudyError(
-            f"The mesh spans {', '.join(mesh.axes)}, so `at` must fix {wanted} of them, "
-            f"not {dict(at)}."
+            f"The mesh spans {', '.join(mesh.axes)}, so `at` must fix {wanted} of them, not {at}."
         )
     for axis, (low, high) in zip(mesh.axes, bounds(mesh), strict=True):
         margin = 0 if is_outlined(mesh) else (high - low) / len(mesh) ** (1 / len(mesh.axes))
@@ -118,16 +129,22 @@ def section(mesh: Mesh, at: Where | None) -> dict[str, tuple[float, float]]:
     ``at`` has a number for the cut, by default the middle of the thinnest axis, and pairs for
     the window.
     """
-    at = dict(at or {})
+    at = {} if at is None else coordinates(at)
     ranges = dict(zip(mesh.axes, map(tuple, focus(mesh).tolist()), strict=True))
     for axis in [axis for axis in at if np.ndim(at[axis]) and axis in ranges]:
         pair = np.array(at.pop(axis), float)
         if pair.shape != (2,) or not pair[0] < pair[1]:
             raise StudyError(f"A window along {axis} must be (low, high), not {pair.tolist()}.")
+        low, high = bounds(mesh)[mesh.axes.index(axis)]
+        if pair[1] < low or high < pair[0]:
+            raise StudyError(
+                f"The window along {axis} is outside the mesh, which spans {low:.4g} to {high:.4g}."
+            )
         ranges[axis] = tuple(pair.tolist())
     if not at and len(ranges) == 3:
         thinnest = min(reversed(ranges), key=lambda axis: np.ptp(ranges[axis]))
-        at = {thinnest: float(np.mean(ranges[thinnest]))}
+        middle = float(np.mean(ranges[thinnest]))
+        at = {thinnest: middle if abs(middle) > 1e-6 * np.ptp(ranges[thinnest]) else 0.0}
     cut = fixed_axes(mesh, at, min(2, len(ranges)))
     return ranges | {axis: (value, value) for axis, value in cut.items()}
 

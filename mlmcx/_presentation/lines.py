@@ -45,7 +45,7 @@ def profiles(
         other = "wall" if field.on_wall else "field"
         raise StudyError(f"{field.name} is not a field on cells. Plot it with mlmcx.plot.{other}.")
     data = None if reference is None else compare(field, reference)
-    wanted = _default_stations(mesh, data) if at is None else at
+    wanted = _default_stations(mesh, data) if at is None else geometry.coordinates(at)
     stations = [
         geometry.fixed_axes(mesh, dict(zip(wanted, values, strict=True)), free=1)
         for values in product(*map(np.atleast_1d, wanted.values()))

@@ -37,6 +37,8 @@ class Sheet:
             self._edges = geometry.boundary(mesh)
         else:
             self._lines, points = geometry.raster(self.ranges, _PIXELS)
+            # A plane between two layers of cells shows one of them, not whichever round-off picks.
+            points += 1e-4 * np.ptp(mesh.centres, axis=0) * ~np.isin(mesh.axes, self.axes)
             self._cells, self._inside = geometry.nearest_cells(mesh, points)
 
     def block(self, groups: Sequence[Sequence[Panel]]) -> Block:

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from mlmcx import Mesh, StudyError
 from mlmcx._meshes.hill import hill_height, hill_meshes
 from mlmcx._presentation import geometry
+from mlmcx._presentation.paint import Sheet
 
 
 def test_the_hill_is_outside_its_mesh():
@@ -37,6 +39,29 @@ def test_an_irregular_stretched_mesh_has_no_holes():
     centres = Mesh.grid(*[np.arange(13)] * 3).centres + rng.uniform(-0.2, 0.2, (12**3, 3))
     points = rng.uniform(1, 11, (5000, 3))
     assert geometry.contains(Mesh(centres * [4, 2, 1]), points * [4, 2, 1]).mean() > 0.995
+
+
+@pytest.mark.parametrize(
+    ("at", "words"),
+    [
+        (0.5, "by name"),
+        ({"x": "middle"}, "by name"),
+        ({"X": (0, 1)}, "Did you mean 'x'"),
+        ({"x": (5, 6)}, "outside the mesh"),
+    ],
+)
+def test_a_wrong_section_is_explained(at, words):
+    with pytest.raises(StudyError, match=words):
+        geometry.section(Mesh.grid([0, 1, 2], [0, 1]), at)
+
+
+def test_a_plane_between_two_layers_shows_one():
+    centres = Mesh.grid(np.arange(9), np.arange(9), [-1, 0, 1]).centres
+    mesh = Mesh(centres + np.random.default_rng(0).normal(0, 1e-9, centres.shape))
+    ax = Figure().subplots()
+    Sheet(mesh).paint(ax, centres[:, 2], "z", "1")
+    assert "at z = 0" in ax.get_title("left") + ax.get_title()
+    assert np.ptp(ax.collections[0].get_array()) == 0
 
 
 def test_faces_of_a_step_are_put_in_order():

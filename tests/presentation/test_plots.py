@@ -177,7 +177,8 @@ def test_a_constant_on_one_level(tmp_path):
     ("call", "message"),
     [
         (lambda a: plot.field(a, "mode"), "Did you mean 'modes'"),
-        (lambda a: plot.field(a, "u", at={"z": 0}), "must fix 0 of them"),
+        (lambda a: plot.field(a, "u", at={"z": 0}), "no axis .z."),
+        (lambda a: plot.field(a, "u", at={"x": 1}), "must fix 0 of them"),
         (lambda a: plot.field(a, "q", at={"z": 0}), "for 2-D and 3-D fields"),
         (lambda a: plot.field(a, "u", at={"x": (1, 0)}), "low, high"),
         (lambda a: plot.field(a.path), r"mlmcx\.open"),
