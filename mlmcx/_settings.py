@@ -149,7 +149,8 @@ def _describe(section: type[Section], fault: Mapping[str, Any], prefix: str) -> 
             key += f"[{part}]" if isinstance(part, int) else f".{part}" if key else part
     if fault["type"] == "extra_forbidden":
         *parents, name = fault["loc"]
-        return f"{key}: unknown key. {suggest(name, _keys(section, parents))}"
+        hint = _misplaced(section, key) or suggest(name, _keys(section, parents))
+        return f"{key}: unknown key. {hint}"
     if fault["type"] == "missing":
         return f"{key} is missing."
     if fault["type"] == "tuple_type":
@@ -165,6 +166,16 @@ def _describe(section: type[Section], fault: Mapping[str, Any], prefix: str) -> 
     if not key:
         return text
     return f"{key}: {text}" if isinstance(value, dict) else f"{key} = {value!r}: {text}"
+
+
+def _misplaced(section: type[Section], key: str) -> str:
+    """TOML puts a key in the table above it, which is not always the one that was meant."""
+    if key.endswith(".seed"):
+        return "Put it at the top of the file, above the first [table]."
+    for table, field in section.model_fields.items():
+        if (inner := _section_in(field.annotation)) and key in inner.model_fields:
+            return f"It belongs under [{table}]."
+    return ""
 
 
 def _keys(section: type[Section], parents: list[str | int]) -> list[str]:

@@ -19,6 +19,7 @@ FEWEST_GOOD = 4
 _HOPELESS_TRIES = 256
 _RARE_EVENTS = 1024
 _NEAR_ZERO = 0.003
+_HUGE = 1e140  # Plans square it, and multiply that by counts and costs.
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ class Controller:
     def _next(
         self, surveys: Mapping[Target, Survey], levels: Sequence[LevelSurvey], asked: list[int]
     ) -> Round | Verdict:
+        if why := overflow(surveys):
+            return Verdict(False, why)
         outlooks = [Outlook(target, survey, patient=True) for target, survey in surveys.items()]
         if not any(outlook.sampling for outlook in outlooks) and levels[0].rows < _RARE_EVENTS:
             counts = self._scope.rounded([max(_RARE_EVENTS, asked[0]), *asked[1:]])
@@ -174,6 +177,18 @@ class Controller:
             return self._scope.rounded([*counts, FEWEST_SAMPLES])
         more = [int(n * _NUDGE) if k in noisy or not noisy else n for k, n in enumerate(counts)]
         return self._scope.rounded(more)
+
+
+def overflow(surveys: Mapping[Target, Survey]) -> str:
+    """Why no counts can be planned, if a solve has blown up without failing."""
+    for target, survey in surveys.items():
+        for level, term in zip(survey.levels, survey.terms, strict=True):
+            if level.samples > 1 and not (abs(term.mean) < _HUGE and term.variance < _HUGE**2):
+                return (
+                    f"Level {level.level} has values of {target.quantity} too large to estimate "
+                    "from. Let the model return NaN or raise an exception where it diverges."
+                )
+    return ""
 
 
 def out_of_budget(surveys: Mapping[Target, Survey]) -> Verdict:

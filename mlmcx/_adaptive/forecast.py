@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mlmcx._adaptive.controller import FEWEST_GOOD, Controller
+from mlmcx._adaptive.controller import FEWEST_GOOD, Controller, overflow
 from mlmcx._adaptive.goal import Scope
 from mlmcx._adaptive.outlook import Outlook
 from mlmcx._adaptive.tally import Tally
@@ -23,6 +23,8 @@ def forecast(stored: Sequence[xr.Dataset], settings: SamplingSettings, scope: Sc
             f"A plan needs a pilot of at least {fewest} levels with {FEWEST_GOOD} good samples "
             f"each, and this one has {good}. Run with samples={scope.pilot()} first."
         )
+    if why := overflow(surveys):
+        raise ArchiveError(why)
     outlooks = [Outlook(target, survey) for target, survey in surveys.items()]
     rows = [level.rows for level in levels]
     plan = Controller(scope).forecast(outlooks, levels, rows)

@@ -22,6 +22,7 @@ from mlmcx._errors import ArchiveError, StudyError
 from mlmcx._sampling.executors import Executor, InProcess
 from mlmcx._sampling.failures import FailureWatch
 from mlmcx._sampling.function import FunctionModel
+from mlmcx._sampling.layouts import require_quantities
 from mlmcx._sampling.progress import Progress
 from mlmcx._sampling.replay import require_same_function
 from mlmcx._sampling.sampler import Sampler, Stopped
@@ -68,6 +69,8 @@ class Job:
         self._switches = validate(_Switches, given, source="The run's options")
         if self._switches.workers == 0 and (client is not None or runner is not None):
             raise StudyError("workers=0 runs in this process: leave out client and runner.")
+        if study.model.quantity_names is not None:
+            require_quantities(settings.quantities, study.model.quantity_names)
         self._study, self._settings, self._listener = study, settings, progress
         self._client, self._runner = client, runner
         self._rules = Rules(study.seed, settings.retries, settings.time_limit)

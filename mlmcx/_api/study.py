@@ -202,4 +202,7 @@ class Study:
 def _require_known(options: Mapping[str, object], known: type, method: str) -> None:
     for name in options.keys() - known.__annotations__.keys():
         hint = suggest(name, known.__annotations__)
+        if name in ("seed", "solver"):
+            hint = f"It belongs to the study: Study.load(name, {name}=...)"
+            hint += " or Study(model, seed=...)." if name == "seed" else "."
         raise StudyError(f"{method} has no option {name!r}. {hint}")

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from mlmcx._archive.manifest import METADATA
 from mlmcx._errors import StudyError, suggest
 from mlmcx._model import Model
 from mlmcx._resources import shipped
@@ -53,18 +54,34 @@ def catalog() -> dict[str, Path]:
 
 def find_study(name_or_path: str | os.PathLike[str]) -> Path:
     """The file at that path, or else the catalog's study of that name."""
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise StudyError(
+            f"A study is loaded by its name or path, not from {name_or_path!r}. "
+            "For a function, use Study(function)."
+        )
     path, known = Path(name_or_path).expanduser(), catalog()
+    if path.is_file() and path.suffix == ".py":
+        raise StudyError(
+            f"{path} is Python, not a study file. Name its function in a TOML file:\n"
+            f'  [model]\n  function = "{path.name}:NAME"'
+        )
     if path.is_file():
         return path
     if str(path) in known:
         return known[str(path)]
+    if (path / METADATA).is_file():
+        raise StudyError(
+            f"{path} is an archive, not a study file. To resume or extend it, name its study, "
+            "with the archive as --out."
+        )
     if path.is_dir():
         raise StudyError(
             f"{path} is a folder, not a study file. If it is an OpenFOAM case, write a study for "
             "it with `mlmcx init CASE_DIR --out study.toml`."
         )
     nearby = map(str, path.parent.glob("*.toml"))
-    hint = suggest(str(path), [*known, *nearby])
+    meant = f"{path}.toml" if os.path.isfile(f"{path}.toml") else str(path)
+    hint = suggest(meant, [*known, *nearby])
     raise StudyError(f"{str(path)!r} is neither a file nor a study in the catalog. {hint}")
 
 

@@ -21,10 +21,10 @@ from xarray.core import indexing
 from mlmcx._archive.batch import Status
 from mlmcx._archive.chunks import Array, DamagedChunk
 from mlmcx._archive.lock import is_locked
-from mlmcx._archive.manifest import Group, Manifest, load_manifest
+from mlmcx._archive.manifest import METADATA, Group, Manifest, NotAnArchive, load_manifest
 from mlmcx._archive.names import WORK_FOLDER, coarse_dim, prolongation_names
 from mlmcx._archive.verify import find_damage
-from mlmcx._errors import ArchiveError
+from mlmcx._errors import ArchiveError, StudyError
 
 Location = str | os.PathLike[str]
 
@@ -123,7 +123,16 @@ class Snapshot:
 
 def read(path: Location, storage_options: Mapping[str, Any] | None = None) -> Snapshot:
     """Open an archive. Only its metadata is read."""
-    return Snapshot(Source.at(path, storage_options))
+    if not isinstance(path, str | os.PathLike):
+        raise StudyError(f"An archive is opened by its path or URL, not from {path!r}.")
+    source = Source.at(path, storage_options)
+    try:
+        return Snapshot(source)
+    except NotAnArchive as error:
+        for meant in (f"{source.name.removesuffix('.toml')}.zarr", os.path.dirname(source.name)):
+            if os.path.isfile(os.path.join(meant, METADATA)):
+                raise NotAnArchive(f"{error} Did you mean {meant}?") from None
+        raise
 
 
 def prolongation(level: xr.Dataset, dim: str) -> csr_array:

@@ -35,6 +35,8 @@ def command(
     if out is None:
         beside = Path(PurePosixPath(opened.path).name if "://" in opened.path else opened.path)
         out = beside.with_name(f"{beside.name.removesuffix('.zarr')}.html")
+    if out.suffix.lower() not in (".html", ".htm") and out.is_file():
+        raise StudyError(f"{out} exists and is not a report. Give --out a name that ends in .html.")
     text = report_html(opened, quantity, tables)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8", errors="replace")

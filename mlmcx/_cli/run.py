@@ -10,7 +10,7 @@ import click
 
 from mlmcx._api.study import Study
 from mlmcx._cli.dry_run import dry_run
-from mlmcx._errors import ArchiveError
+from mlmcx._errors import MlmcxError
 from mlmcx._presentation.progress import terminal_progress
 from mlmcx._presentation.summary import print_summary
 
@@ -67,7 +67,7 @@ def command(
 ) -> None:
     """Run STUDY, a name from `mlmcx list` or a file. Running again resumes or extends."""
     study = Study.load(source, solver=solver, seed=seed)
-    path = Path(f"{Path(source).stem}.zarr" if out is None else out)
+    path = Path(f"{Path(source).stem}.zarr" if out is None else out).expanduser()
     if dry:
         dry_run(study, path, options)
         return
@@ -85,7 +85,7 @@ def command(
     picture = Path(f"{archive.path.removesuffix('.zarr')}.png")
     try:
         overview(archive).savefig(picture)
-    except (ArchiveError, OSError) as error:
+    except (MlmcxError, OSError) as error:
         click.echo(f"No picture: {error}", err=True)
     else:
         click.echo(f"Mean and standard deviation: {picture}")

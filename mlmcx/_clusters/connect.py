@@ -36,6 +36,8 @@ def connect(
             raise StudyError("A client brings its own workers: leave out runner and workers.")
         if not isinstance(client, Client) or client.asynchronous:
             raise StudyError(f"client should be a synchronous distributed.Client, not {client!r}.")
+        if client.status in ("closing", "closed"):
+            raise StudyError("The Dask client is closed. Make a new one, or leave client out.")
         return nullcontext(Pool(client))
     if runner is not None and (address := _address(os.fspath(runner))):
         if workers is not None:

@@ -60,8 +60,8 @@ def fit_gamma(h: Sequence[float], costs: Sequence[float], relative_errors: Array
 def sampling_error(terms: Sequence[Term]) -> float:
     """sqrt(sum variance_l / samples_l). A correction of unknown variance counts with its size."""
     squares = [
-        term.mean**2 if level and np.isnan(term.variance) else term.variance / max(term.samples, 1)
-        for level, term in enumerate(terms)
+        np.square(t.mean) if level and np.isnan(t.variance) else t.variance / max(t.samples, 1)
+        for level, t in enumerate(terms)
     ]
     return float(np.sqrt(sum(squares)))
 

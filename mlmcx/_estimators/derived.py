@@ -207,6 +207,11 @@ def _points(mesh: Mesh, points: ArrayLike) -> Floats:
     periods = np.array([mesh.period.get(axis, np.inf) for axis in mesh.axes])
     for point in where:
         if not ((point - low) % periods <= high - low).all(axis=1).any():
+            if ((low.min(axis=0) <= point) & (point <= high.max(axis=0))).all():
+                raise StudyError(
+                    f"The point ({_text(point)}) is outside the mesh: it is within its bounds, but "
+                    "in no cell. Move it out of the solid, or onto the wall for a wall quantity."
+                )
             spans = zip(mesh.axes, low.min(axis=0), high.max(axis=0), strict=True)
             raise StudyError(
                 f"The point ({_text(point)}) is outside the mesh, whose cells lie within "

@@ -1,12 +1,13 @@
 """Checks on whether an estimate can be trusted, each in words and as data."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import dask
 import numpy as np
 
+from mlmcx._archive.manifest import plain
 from mlmcx._estimators import central
 from mlmcx._estimators.blocks import Block
 from mlmcx._estimators.convergence import SLOWEST_ALPHA
@@ -60,6 +61,7 @@ def diagnose(
             *_coarse_level(survey.summed),
             *_rates(survey.rates()),
         ]
+    found = [replace(diagnostic, data=plain(diagnostic.data)) for diagnostic in found]
     return sorted(found, key=lambda diagnostic: diagnostic.severity != "warning")
 
 
@@ -70,8 +72,11 @@ def _few_samples(survey: Survey) -> Iterator[Diagnostic]:
             text = "has no good sample, so the estimates do not telescope through it"
         elif level.samples == 1:
             text = "has one good sample: its error is a guess, and only the mean uses it"
-        elif not np.isfinite(term.mean):
-            kind, text = "not_finite", "has values that are not finite, and so have the estimates"
+        elif not np.isfinite([term.mean, term.variance]).all():
+            kind = "not_finite"
+            text = (
+                "has values that are not finite or too large to square, and so have the estimates"
+            )
         else:
             continue
         yield Diagnostic(kind, "warning", level.level, f"Level {level.level} {text}.", data)
@@ -192,7 +197,11 @@ def _rates(rates: dict[str, float]) -> Iterator[Diagnostic]:
     names = [name for name in ("alpha", "beta", "gamma") if np.isfinite(rates[name])]
     if "alpha" not in names and "beta" not in names:
         return
-    fits = (f"{name} = {rates[name]:.2f} ± {rates[f'{name}_error']:.2f}" for name in names)
+    fits = (
+        f"{name} = {rates[name]:.2f}" + (f" ± {error:.2f}" if np.isfinite(error) else "")
+        for name in names
+        for error in [rates[f"{name}_error"]]
+    )
     sentences = [f"Rates: {', '.join(fits)}."]
     alpha, doubt = rates["alpha"], rates["alpha_error"]
     growing = rates["beta"] + 3 * rates["beta_error"] < 0

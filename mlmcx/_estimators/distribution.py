@@ -8,6 +8,7 @@ samples takes a ramp for the step, which narrows as they come.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -146,7 +147,7 @@ def _complement(probability: Floats) -> Floats:
 def density(
     hierarchy: Hierarchy, variable: Variable, values: ArrayLike, *, bandwidth: float | None = None
 ) -> Estimate:
-    if bandwidth is not None and not 0 < bandwidth < np.inf:
+    if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < np.inf):
         raise StudyError(f"The bandwidth must be a positive number, not {bandwidth!r}.")
     terms = Terms.having(2, hierarchy, variable)
     t = axis(terms, "value", values, "value", variable.quantity.units)

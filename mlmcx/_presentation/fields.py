@@ -102,7 +102,7 @@ def _spread(sheet: Sheet, shown: Estimate, ax: Axes) -> None:
 
 def _density(archive: Archive, scalar: Estimate, ax: Axes) -> None:
     mean, std = float(scalar.mean), float(scalar.std)
-    if std > 1e-12 * abs(mean):
+    if 1e-12 * abs(mean) < std < np.inf:
         values = np.linspace(mean - 4 * std, mean + 4 * std, 121)
         density = archive.density(scalar.name, values).values
         for width, colour in canvas.BANDS:

@@ -48,13 +48,13 @@ class FailureWatch:
     def error(self, level: int) -> RunError:
         sample, reason = self._first[level]
         failed, tried = self._failed[level], self._tried[level]
-        advice = (
-            f"which is more than max_failure_rate = {self._max_rate:g} allows"
-            if failed > self._max_rate * tried
-            else "so there is nothing to store"
-        )
+        if failed > self._max_rate * tried:
+            effect = f"which is more than max_failure_rate = {self._max_rate:g} allows"
+            fix = " with rerun_failed, or raise max_failure_rate"
+        else:
+            effect, fix = "so there is nothing to store", ""
         return RunError(
-            f"{failed} of {tried} samples failed on level {level}, {advice}. "
+            f"{failed} of {tried} samples failed on level {level}, {effect}. "
             f"The first was sample {sample}:\n  {reason}\n"
-            "Remove the cause and run again with rerun_failed, or raise max_failure_rate."
+            f"Remove the cause and run again{fix}."
         )

@@ -140,10 +140,17 @@ def _check_signature(function: Any, vectorized: bool) -> None:
             f"The model must be a function {form}, not {type(function).__name__}."
             + hint * isinstance(function, str | Path)
         )
+    given = function if isinstance(function, partial) else partial(function)
     try:
-        inspect.signature(function).bind(*arguments)
+        signature = inspect.signature(given.func, follow_wrapped=False)
     except ValueError:  # Compiled functions may have no signature.
         return
+    if all(each.kind != each.VAR_KEYWORD for each in signature.parameters.values()):
+        for name in given.keywords.keys() - signature.parameters.keys():
+            hint = suggest(name, signature.parameters)
+            raise StudyError(f"The model has no parameter {name!r}. {hint}")
+    try:
+        signature.bind(*given.args, *arguments, **given.keywords)
     except TypeError as error:
         hint = "" if vectorized else " One that takes a sample count too needs vectorized=True."
         raise StudyError(f"The model cannot be called as {form}: {error}.{hint}") from None

@@ -1,5 +1,6 @@
 import json
 import tomllib
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -60,6 +61,14 @@ def test_a_written_study_runs_and_extends_in_samples_and_levels():
     assert samples("mine.zarr") == [64, 8]
 
 
+@pytest.mark.parametrize(
+    ("form", "words"), [("{}\nseed = 1", "top of the file"), ("levels = 2\n{}", "under [sampling]")]
+)
+def test_a_key_in_the_wrong_table_is_shown_its_place(tmp_path, form, words):
+    (tmp_path / "study.toml").write_text(form.format(catalog()["hill-rev-1"].read_text()))
+    assert words in mlmcx("run", "study.toml", code=1).output
+
+
 def test_init_keeps_an_existing_file(tmp_path):
     (tmp_path / "study.toml").write_text("mine")
     assert "--force" in mlmcx("init", "hill-rev-1", code=1).output
@@ -97,6 +106,36 @@ def test_list_shows_the_catalog_and_a_folder(duct):
     assert all(part in row for part in ("my duct.zarr", "duct-rrst-1", "32,16", "in v"))
 
 
+def test_a_study_and_its_archive_are_told_apart(duct):
+    assert "is an archive" in mlmcx("run", duct, code=1).output
+    for near in (duct.with_suffix(""), duct.with_suffix(".toml"), duct / "level_0"):
+        assert f"Did you mean {duct}?" in mlmcx("status", near, code=1).output
+
+
+def test_a_report_replaces_no_other_kind_of_file(duct, tmp_path):
+    (tmp_path / "study.toml").write_text("mine")
+    assert ".html" in mlmcx("report", duct, "--out", "study.toml", code=1).output
+    assert (tmp_path / "study.toml").read_text() == "mine"
+
+
+def test_a_solve_that_blows_up_to_a_finite_value_is_named(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "def f(level, rng):\n"
+        "    z = rng.normal()\n"
+        "    return 1e200 if level == 1 and z > 0 else z, z if level else None\n"
+    )
+    (tmp_path / "m.toml").write_text('[model]\nfunction = "m.py:f"')
+    output = mlmcx("run", "m.toml", "--tolerance", 0.1, "--workers", 0).stderr
+    assert "Level 1 has values of q too large" in output and "nan" not in output.split()
+    findings = json.loads(mlmcx("status", "m.zarr", "--json").stdout)["diagnostics"]
+    assert ("not_finite", 1) in [(finding["kind"], finding["level"]) for finding in findings]
+
+
+def test_ctrl_c_ends_any_command_with_its_own_code(monkeypatch):
+    monkeypatch.setattr("mlmcx._cli.list.catalog", Mock(side_effect=KeyboardInterrupt))
+    assert "Stopped" in mlmcx("list", code=130).stderr
+
+
 def test_status_verifies_and_takes_a_quantity(duct):
     result = mlmcx("status", duct, "--verify", "--quantity", "tau_w")
     assert "intact" in result.stderr and "tau_w on level 0" in result.stdout
@@ -122,6 +161,8 @@ def test_another_study_is_refused_and_nothing_is_lost(duct, arguments, words):
         (["run", "duct-rrst-1", "--levels", 12], 1, "memory"),
         (["run", "duct-rrst-1", "--tolerance", -1], 1, "greater than 0"),
         (["run", "duct-rrst-1", "--tolerance", 1, "--dry-run"], 1, "pilot"),
+        (["run", "hill-rev-1", "--quantity", "reatachment"], 1, "Did you mean 'reattachment'"),
+        (["run", __file__], 1, 'function = "test_commands.py:NAME"'),
         (["status", "nowhere"], 1, "nowhere"),
         (["init", "nowhere"], 1, "Choose from"),
     ],

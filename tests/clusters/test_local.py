@@ -87,7 +87,10 @@ def test_a_closed_client_is_an_error(pool):
 
 
 def test_contradictory_choices_are_refused(pool):
+    with distributed.Client(pool.scheduler.address, set_as_default=False) as closed:
+        pass
     for choice, words in [
+        ({"client": closed}, "is closed"),
         ({"client": pool.client, "workers": 2}, "brings its own workers"),
         ({"client": "tcp://127.0.0.1:1"}, "distributed.Client"),
         ({"runner": pool.scheduler.address, "workers": 2}, "has its own workers"),

@@ -73,6 +73,7 @@ def test_a_study_file_names_the_function_its_meshes_and_parameters(tmp_path):
         ('function = "no_such_package:f"', MODEL, "No module named"),
         ('function = "my model.py:grid"', MODEL, "Did you mean 'grids'"),
         ('function = "my model.py:f"', MODEL, "missing .* 'scale'"),
+        ('function = "my model.py:f"\nparameters.scal = 2', MODEL, "Did you mean 'scale'"),
         ('function = "my model.py:f"', "x = 1\n1 / 0", "line 2: ZeroDivisionError"),
         ('function = "my model.py:f"', "def f(:", "SyntaxError.*line 1"),
     ],
