@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mlmcx._cache import Arrays, cached
-from mlmcx._errors import NotConverged, RunError, SampleFailure
+from mlmcx._errors import NotConverged, SampleFailure
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.controls import cautious, unstopped
@@ -59,10 +59,7 @@ def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -
             return _collect(work, folder, case, mesh)
         except SampleFailure as error:
             kept = keep_failed(work, case, mesh, f"baseline-{level}")
-            raise RunError(
-                f"The baseline of level {level} has no solution: {error}. {kept} Make it converge "
-                "there, use fewer levels, or raise openfoam.baseline_tremor."
-            ) from None
+            raise type(error)(f"{error}. {kept}") from None
 
 
 def _collect(work: Workspace, folder: Path, case: Case, mesh: PolyMesh) -> Arrays:

@@ -50,6 +50,11 @@ class Case:
         """A copy in which a dictionary has these entries too."""
         return self.with_file(path, self.dictionaries.get(path, {}) | entries)
 
+    def with_function(self, name: str, entries: Dictionary) -> "Case":
+        """A copy with another function object."""
+        functions = self.dictionaries["system/controlDict"].get("functions", {})
+        return self.with_entries("system/controlDict", functions=functions | {name: entries})
+
     def with_file(self, path: str, entries: Dictionary) -> "Case":
         """A copy in which a dictionary has these entries alone."""
         return replace(self, dictionaries={**self.dictionaries, path: entries})
@@ -81,6 +86,7 @@ class CaseFolder:
         }
         refuse_dictionaries(self.path, found)
         found["system/controlDict"] = {"libs": found["system/controlDict"].get("libs", [])}
+        found["system/fvSchemes"]["ddtSchemes"] = {"default": "steadyState"}
         fields = {name: self.dictionary(source) for name, source in self._field_files().items()}
         fields = {name: field for name, field in fields.items() if _is_solved(name, field)}
         refuse_fields(self.path / self.time, fields)

@@ -21,6 +21,10 @@ _PATIENCE = 1500 // INTERVAL
 _AT_REST = 10
 
 
+class Stalled(NotConverged):
+    """A run stays bounded, but has stopped converging."""
+
+
 class Monitor:
     """Follows one run. Changes are root mean squares over the cells, relative to the field's.
 
@@ -56,7 +60,7 @@ class Monitor:
         if (calm and max(change, self._error()) < self.tolerance) or self._trembles():
             return True
         if len(self.changes) - self._best[0] > max(_PATIENCE, 2 * self._best[0]):
-            raise NotConverged(f"stalled by iteration {self.iteration}, {self}")
+            raise Stalled(f"stalled by iteration {self.iteration}, {self}")
         return False
 
     def __str__(self) -> str:

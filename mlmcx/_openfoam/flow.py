@@ -9,7 +9,7 @@ import numpy as np
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.fields import on_patch, read_cells, values_of
-from mlmcx._openfoam.geometry import dot, norm, unit
+from mlmcx._openfoam.geometry import along, dot, norm, unit
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._openfoam.views import patch_faces
@@ -22,6 +22,7 @@ _FLOW_DRIVERS = ("meanVelocityForce", "patchMeanVelocityForce")
 class Flow:
     """``fields`` holds the files of U, p and nut, and ``cells`` their values in the cells.
 
+    ``cells["gradU"][c, i, j]`` is d u_j / d x_i, for a baseline or a case ``with_gradient``.
     ``drive`` is the force per unit mass that holds the flow rate, if one does.
     """
 
@@ -32,12 +33,12 @@ class Flow:
     drive: float | None
 
     @classmethod
-    def at_start(cls, case: Case, mesh: PolyMesh) -> "Flow":
+    def at_start(cls, case: Case, mesh: PolyMesh, gradient: Floats) -> "Flow":
         """The flow that a case starts from."""
         fields = {name: case.fields[name] for name in ("U", "p", "nut")}
         cells = {k: values_of(field["internalField"], len(mesh)) for k, field in fields.items()}
         record = case.data.get(f"0/{_drive_file(case)}")
-        return cls(mesh, case.nu, fields, cells, _drive(record))
+        return cls(mesh, case.nu, fields, cells | {"gradU": gradient}, _drive(record))
 
     @classmethod
     def read(cls, folder: Path, case: Case, mesh: PolyMesh) -> "Flow":
@@ -45,6 +46,8 @@ class Flow:
         names = ("U", "p", "nut")
         fields = {name: syntax.loads((folder / name).read_bytes()) for name in names}
         cells = {name: read_cells(folder, name, len(mesh)) for name in names}
+        if (folder / "gradU").exists():
+            cells["gradU"] = read_cells(folder, "gradU", len(mesh))
         record = folder / _drive_file(case)
         return cls(mesh, case.nu, fields, cells, _drive(record.exists() and record.read_bytes()))
 
@@ -54,15 +57,26 @@ class Flow:
         return np.concatenate([on_patch(field, cells, self.mesh, patch) for patch in patches])
 
     def shear(self, patches: Sequence[str]) -> Floats:
-        """The kinematic stress that the fluid exerts along walls: (nu + nu_t) du/dn.
-
-        It is the flux of momentum that the solver itself uses, wall functions included.
-        """
+        """The kinematic stress along walls at rest, (nu + nu_t) du/dn, wall functions included."""
         faces = patch_faces(self.mesh, patches)
         normals = unit(self.mesh.geometry.areas[faces])
         slip = self.cells["U"][self.mesh.owner[faces]] - self.on("U", patches)
         slip -= dot(slip, normals)[:, None] * normals
         return ((self.nu + self.on("nut", patches)) / self._heights(patches))[:, None] * slip
+
+    def traction(self, patches: Sequence[str]) -> Floats:
+        """The whole viscous stress on walls, as OpenFOAM's wallShearStress and forces have it."""
+        normals = unit(self.mesh.geometry.areas[patch_faces(self.mesh, patches)])
+        stress = viscous_stress(self.nu + self.on("nut", patches), self.gradient_on(patches))
+        return along(normals, stress)
+
+    def gradient_on(self, patches: Sequence[str]) -> Floats:
+        """The velocity gradient of the next cells, with the faces' own normal derivative."""
+        faces = patch_faces(self.mesh, patches)
+        normals, cells = unit(self.mesh.geometry.areas[faces]), self.mesh.owner[faces]
+        gradient = self.cells["gradU"][cells]
+        across = (self.on("U", patches) - self.cells["U"][cells]) / self._heights(patches)[:, None]
+        return gradient + normals[:, :, None] * (across - along(normals, gradient))[:, None, :]
 
     def y_plus(self, patches: Sequence[str]) -> Floats:
         """The height of the first cell centres above walls, in wall units."""
@@ -72,6 +86,22 @@ class Flow:
         faces, geometry = patch_faces(self.mesh, patches), self.mesh.geometry
         span = geometry.face_centres[faces] - geometry.centres[self.mesh.owner[faces]]
         return dot(span, unit(geometry.areas[faces]))
+
+
+def viscous_stress(viscosity: Floats, gradient: Floats) -> Floats:
+    """-2 nu dev S."""
+    twice = gradient + gradient.swapaxes(1, 2)
+    return viscosity[:, None, None] * (np.einsum("cii,jk->cjk", twice, np.eye(3) / 3) - twice)
+
+
+def with_gradient(case: Case) -> Case:
+    """The case, writing the velocity gradient of its own scheme beside its fields."""
+    solution = dict(case.dictionaries["system/fvSolution"])
+    solution.pop("cache", None)  # The function object crashes on a cached gradient.
+    case = case.with_file("system/fvSolution", solution)
+    writer = {"type": "grad", "libs": ['"libfieldFunctionObjects.so"'], "log": "false"}
+    when = dict.fromkeys(("executeControl", "writeControl"), "writeTime")
+    return case.with_function("writeGradient", writer | when | {"field": "U", "result": "gradU"})
 
 
 def flow_driver(case: Case) -> str | None:

@@ -87,8 +87,9 @@ def with_force(case: Case, mesh: PolyMesh, force: Floats) -> Case:
     }
     source["centre"] = source["origin"]  # its name in v1912
     reader = {"type": "readFields", "libs": ['"libfieldFunctionObjects.so"']}
-    functions = {"readStressForce": reader | {"fields": ["stressForce"], "log": "false"}}
     case = case.with_entries("constant/fvOptions", stressForce=source)
-    case = case.with_entries("system/controlDict", functions=functions)
+    case = case.with_function(
+        "readStressForce", reader | {"fields": ["stressForce"], "log": "false"}
+    )
     field = make_field(mesh, "[0 1 -1 0 0 0 0]", force / _FREQUENCY)
     return replace(case, fields={**case.fields, "stressForce": field})

@@ -97,6 +97,11 @@ def dot(a: Floats, b: Floats) -> Floats:
     return np.einsum("fi,fi->f", a, b)
 
 
+def along(vectors: Floats, tensors: Floats) -> Floats:
+    """A vector times a tensor, row by row."""
+    return np.einsum("fi,fij->fj", vectors, tensors)
+
+
 def norm(rows: Floats) -> Floats:
     """Row by row."""
     return np.sqrt(dot(rows, rows))

@@ -17,8 +17,9 @@ from mlmcx._model import Quantity, Values
 from mlmcx._openfoam.baseline import Solved
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.controls import cautious, unstopped
+from mlmcx._openfoam.convergence import Stalled
 from mlmcx._openfoam.fields import values_of
-from mlmcx._openfoam.flow import Flow
+from mlmcx._openfoam.flow import Flow, with_gradient
 from mlmcx._openfoam.frozen import with_damping, with_force, with_viscosity
 from mlmcx._openfoam.geometry import CONSTRAINTS
 from mlmcx._openfoam.installation import find
@@ -32,6 +33,9 @@ from mlmcx._types import Floats
 _SOLUTION = "system/fvSolution"
 _RAMP = (0.25, 0.5, 0.75)
 _RAMP_TOLERANCE = 1e-2
+_STALL_ADVICE = (
+    "If a limiter keeps it trembling, use linearUpwind for U or raise openfoam.sample_tremor. "
+)
 
 
 class Gauges(ABC):
@@ -41,6 +45,7 @@ class Gauges(ABC):
     meshes: Mapping[str, Mesh]
     quantities: Mapping[str, Quantity]
     walls: list[str]
+    needs_gradient = False
 
     @abstractmethod
     def measure(self, flow: Flow) -> Values:
@@ -82,7 +87,9 @@ class OpenFoamLevel(FlowLevel):
                     folder = self._ramp(work, nu_t, tau)
             except SampleFailure as error:
                 kept = keep_failed(work, case, self.solved.mesh, f"mesh-{self.number}")
-                raise type(error)(f"OpenFOAM on mesh {self.number}: {error}. {kept}") from None
+                advice = _STALL_ADVICE if isinstance(error, Stalled) else ""
+                text = f"OpenFOAM on mesh {self.number}: {error}. {advice}{kept}"
+                raise type(error)(text) from None
             return Solution(self.gauges.measure(Flow.read(folder, case, self.solved.mesh)))
 
     def case(self, nu_t: Floats, tau: Floats | None, *, careful: bool = False) -> Case:
@@ -94,6 +101,8 @@ class OpenFoamLevel(FlowLevel):
         case, mesh = self.solved.case, self.solved.mesh
         solution = unstopped(case.dictionaries[_SOLUTION], self.number)
         case = case.with_file(_SOLUTION, cautious(solution) if careful else solution)
+        if self.gauges.needs_gradient:
+            case = with_gradient(case)
         patches = self._patch_viscosity(nu_t)
         # Damping would cancel the viscosity of a wall function along with the rest.
         wall_functions = max(values.max() for values in patches.values()) > 1e-6 * case.nu
@@ -134,7 +143,7 @@ class OpenFoamLevel(FlowLevel):
 
     @cached_property
     def _flow(self) -> Flow:
-        return Flow.at_start(self.solved.case, self.solved.mesh)
+        return Flow.at_start(self.solved.case, self.solved.mesh, self.solved.gradient)
 
     @cached_property
     def _force(self) -> StressForce:
@@ -142,4 +151,4 @@ class OpenFoamLevel(FlowLevel):
 
     @cached_property
     def _defect(self) -> Floats:
-        return self._force.defect(self._flow, self.solved.gradient)
+        return self._force.defect(self._flow)

@@ -6,6 +6,7 @@ from itertools import pairwise
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import StudyError
 from mlmcx._openfoam.controls import UTILITY_FILES
+from mlmcx._openfoam.geometry import dot
 from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest, read_mesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.syntax import Dictionary, dumps
@@ -42,7 +43,21 @@ def block_mesh(
 def refined(mesh: PolyMesh, settings: OpenFoamSettings) -> PolyMesh:
     """Every cell split in each direction along which the flow varies. Zones are kept, sets not."""
     files = {f"{FOLDER}/{k}": data for k, data in mesh.files().items() if "sets/" not in k}
-    return made_from(files, settings, "refineMesh", "-overwrite")
+    finer = made_from(files, settings, "refineMesh", "-overwrite")
+    if (broken := _broken(finer)) > 8 * _broken(mesh):
+        raise StudyError(
+            f"refineMesh cannot split this mesh, as happens with cells that are no hexahedra: "
+            f"{broken} faces come out without area or inside out. Mesh each level yourself and "
+            "list the cases as case.paths, or run a single level."
+        )
+    return finer
+
+
+def _broken(mesh: PolyMesh) -> int:
+    """The number of inner faces that do not lead from one cell's centre to the other's."""
+    geometry, inner = mesh.geometry, len(mesh.neighbour)
+    span = geometry.centres[mesh.neighbour] - geometry.centres[mesh.owner[:inner]]
+    return int((dot(span, geometry.areas[:inner]) <= 0).sum())
 
 
 def made_from(files: Mapping[str, bytes], settings: OpenFoamSettings, *command: str) -> PolyMesh:

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mlmcx._errors import StudyError
 from mlmcx._meshes.mesh import AXES
+from mlmcx._openfoam.meshing import block_mesh, scaled
 from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
 from mlmcx._openfoam.support import turbulence_model
 from mlmcx._openfoam.syntax import number
@@ -18,6 +20,14 @@ from mlmcx._types import Floats
 _FEWEST_CELLS = {1: 16, 2: 1000, 3: 20_000}
 # The number of modes of the random field grows with the lengths that fit in the domain.
 _MOST_LENGTHS = {1: 100, 2: 40, 3: 15}
+
+_SCALED = """\
+levels = "blockMesh"    # each level doubles the cell counts of the blockMeshDict
+coarsen = {}    # your own mesh is this level"""
+_REFINED = 'levels = "refineMesh"    # level 0 is your mesh, and each level splits every cell'
+_SINGLE = """\
+# Not all cells are hexahedra, which refineMesh needs. So this study has one level, and is plain
+# Monte Carlo. For more levels, mesh the case at several sizes and give paths."""
 
 _STUDY = """\
 # A simpleFoam case of {cells} cells with the {model} model. Its folder is only ever read.
@@ -40,6 +50,7 @@ walls = {walls}    # shear and pressure are stored on these
 patches = {loaded}
 density = {density}
 {coefficients}
+# origin = [0.0, 0.0, 0.0]    # adds the moment about this point
 
 [case.probes]    # each gives u_at_NAME, p_at_NAME and so on
 # middle = {probe}
@@ -59,8 +70,8 @@ variance = 0.1    # of Z; 0.1 puts 95% of the factors between 0.54 and 1.86
 lengths = {lengths}    # correlation lengths: a proposal from the walls' extent
 {periodic}
 [sampling]
-levels = 2
-samples = [16, 4]    # a first look; run again with more, or with a tolerance, to extend it
+levels = {count}
+samples = {samples}    # a first look; run again with more, or with a tolerance, to extend it
 quantity = {quantity}
 
 [openfoam]
@@ -85,13 +96,16 @@ def propose_study(case_dir: Path, out: Path) -> str:
     density = case.dictionaries["constant/transportProperties"].get("rho", 1)
     centres = mesh.geometry.centres
     middle = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
+    levels, count = _levels(source)
     return _STUDY.format(
         cells=len(mesh),
         model=_toml(turbulence_model(case.dictionaries["constant/turbulenceProperties"]))[1:-1],
         name=_toml(path.name),
         path=_toml(_path_from(out.resolve().parent, path)),
         time=_toml(source.folder.time),
-        levels=_levels(source),
+        levels=levels,
+        count=count,
+        samples=_toml([16, 4][:count]),
         walls=_toml(walls),
         loaded=_toml(bodies or walls),
         density=_toml(number(density)),
@@ -110,15 +124,20 @@ def _path_from(folder: Path, path: Path) -> str:
     return os.path.relpath(path, folder) if path.is_relative_to(folder.parent) else str(path)
 
 
-def _levels(source: Source) -> str:
-    if source.blocks is None:
-        return 'levels = "refineMesh"    # level 0 is your mesh, and each level splits every cell'
-    dimensions = len(source.mesh.geometry.axes)
-    coarsen = int(len(source.mesh) / 2**dimensions >= _FEWEST_CELLS[dimensions])
-    return (
-        'levels = "blockMesh"    # each level doubles the cell counts of the blockMeshDict\n'
-        f"coarsen = {coarsen}    # your own mesh is this level"
-    )
+def _levels(source: Source) -> tuple[str, int]:
+    """The keys that say how levels are made, and how many levels to start with."""
+    mesh = source.mesh
+    dimensions = len(mesh.geometry.axes)
+    if source.blocks:
+        coarsen = len(mesh) / 2**dimensions >= _FEWEST_CELLS[dimensions]
+        try:
+            if coarsen:
+                block_mesh(scaled(source.blocks[0], -1), source.blocks[1], source.folder.settings)
+        except StudyError:
+            coarsen = False
+        return _SCALED.format(int(coarsen)), 2
+    sides = np.bincount(np.concatenate([mesh.owner, mesh.neighbour]))
+    return (_SINGLE, 1) if dimensions == 3 and (sides != 6).any() else (_REFINED, 2)
 
 
 def _bounds(source: Source, patches: list[str]) -> tuple[Floats, Floats]:

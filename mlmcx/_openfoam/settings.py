@@ -51,6 +51,7 @@ class OpenFoamSettings(Section):
     failed_cases: UserPath | None = None
     tolerance: Tolerance = 1e-5
     baseline_tremor: Tolerance = 5e-3
+    sample_tremor: Tolerance | None = None
     max_iterations: Count = 50_000
     time_limit: Positive = 86_400.0
     ranks: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = Field(
@@ -58,13 +59,18 @@ class OpenFoamSettings(Section):
     )
     mpirun: Annotated[Command, Field(min_length=1)] = Field(default=["mpirun", "-np", "{ranks}"])
 
+    def tremor(self, *, baseline: bool) -> float:
+        """How much a run that has come to rest may keep trembling."""
+        chosen = self.baseline_tremor if baseline else self.sample_tremor
+        return max(self.tolerance, chosen or min(100 * self.tolerance, 1e-3))
+
     def ranks_on(self, level: int) -> int:
         """MPI ranks for a solve on a level's mesh. The last entry holds for all finer levels."""
         return self.ranks[min(level, len(self.ranks) - 1)]
 
 
 class ForceSettings(Section):
-    """The force on some walls. With a speed and an area, its coefficients too."""
+    """The force on some walls. A speed and an area add its coefficients, an origin its moment."""
 
     patches: Names
     density: Positive = 1.0
@@ -72,6 +78,7 @@ class ForceSettings(Section):
     area: Positive | None = None
     drag_direction: Direction = Field(default=[1.0, 0.0, 0.0])
     lift_direction: Direction | None = None
+    origin: Point | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

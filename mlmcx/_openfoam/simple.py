@@ -21,7 +21,7 @@ from mlmcx._types import Floats
 
 _STOP = "converged"
 _TIME = re.compile(r"^Time = (\d+)\n", re.M)
-_FLOATING_POINT = re.compile(r"\bnan\b|sigFpe::sigHandler|Continuity error", re.I)
+_FLOATING_POINT = re.compile(r"\b(nan|inf)\b|sigFpe::sigHandler|Continuity error cannot", re.I)
 
 
 def converge(
@@ -41,7 +41,7 @@ def converge(
     """
     settings = work.settings
     tolerance, ranks = tolerance or settings.tolerance, settings.ranks_on(level)
-    tremor = max(tolerance, settings.baseline_tremor if turbulent else 0)
+    tremor = max(tolerance, settings.tremor(baseline=turbulent))
 
     def attempt() -> str:
         _set_up(work, _stoppable(case) if ranks > 1 else case)
@@ -69,8 +69,7 @@ def _stoppable(case: Case) -> Case:
         "file": f'"<case>/{_STOP}"',
         "action": "noWriteNow",
     }
-    functions = case.dictionaries["system/controlDict"].get("functions", {})
-    return case.with_entries("system/controlDict", functions=functions | {"stop": stop})
+    return case.with_function("stop", stop)
 
 
 def _set_up(work: Workspace, case: Case) -> None:

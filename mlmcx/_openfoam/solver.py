@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from dataclasses import replace
 
+from mlmcx._errors import RunError, SampleFailure
 from mlmcx._flow import FlowLevel, FlowSolver
 from mlmcx._memory import require_memory
 from mlmcx._meshes.transfer import prolongation
@@ -38,6 +39,10 @@ class OpenFoamSolver(FlowSolver):
         """A level's mesh in proportions that suit a picture."""
         return mesh
 
+    def without(self, level: int) -> str:
+        """How a study does without a level whose baseline fails."""
+        return "use fewer levels" if level else "start from a finer mesh"
+
     def check(self, levels: int) -> None:
         find(self.settings)
         cells = self.cells(levels - 1)
@@ -54,5 +59,11 @@ class OpenFoamSolver(FlowSolver):
                 cells = carry(coarser.solved.case.fields[name]["internalField"], lambda: matrix)
                 fields[name] = fields[name] | {"internalField": cells}
             case = replace(case, fields=fields)
-        baseline = solve_baseline(case, mesh, level, self.settings)
+        try:
+            baseline = solve_baseline(case, mesh, level, self.settings)
+        except SampleFailure as error:
+            raise RunError(
+                f"The baseline of level {level} has no solution: {error} Make it converge there, "
+                f"or {self.without(level)}. If it only trembles, raise openfoam.baseline_tremor."
+            ) from None
         return OpenFoamLevel(level, baseline, gauges, self.settings)

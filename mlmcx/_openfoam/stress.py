@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mlmcx._openfoam.flow import Flow
-from mlmcx._openfoam.geometry import CONSTRAINTS, MIRRORS, Patch, dot, norm, sum_by, unit
+from mlmcx._openfoam.flow import Flow, viscous_stress
+from mlmcx._openfoam.geometry import CONSTRAINTS, MIRRORS, Patch, along, dot, norm, sum_by, unit
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._types import Floats
 
@@ -19,20 +19,10 @@ def boussinesq(nu_t: Floats, gradient: Floats, k: Floats | None) -> Floats:
     k = nu_t sqrt(2 S:S / C_mu).
     """
     if k is None:
-        twice_strain = _viscous(np.ones_like(nu_t), gradient)
+        twice_strain = viscous_stress(np.ones_like(nu_t), gradient)
         k = nu_t * np.sqrt(np.square(twice_strain).sum(axis=(1, 2)) / (2 * _C_MU))
-    stress = np.multiply.outer(2 * k / 3, np.eye(3)) + _viscous(nu_t, gradient)
+    stress = np.multiply.outer(2 * k / 3, np.eye(3)) + viscous_stress(nu_t, gradient)
     return stress[:, *np.triu_indices(3)]
-
-
-def _viscous(nu_t: Floats, gradient: Floats) -> Floats:
-    """-2 nu_t dev S."""
-    twice = gradient + gradient.swapaxes(1, 2)
-    return nu_t[:, None, None] * (np.einsum("cii,jk->cjk", twice, np.eye(3) / 3) - twice)
-
-
-def _along(vectors: Floats, tensors: Floats) -> Floats:
-    return np.einsum("fi,fij->fj", vectors, tensors)
 
 
 class StressForce:
@@ -63,8 +53,8 @@ class StressForce:
             if patch.is_wall or patch.kind == "empty":
                 self._areas[faces] = 0
         normals = unit(geometry.areas)
-        self._behind, ahead = np.abs(dot(normals, near)), np.abs(dot(normals, far))
-        self._weights = ahead / np.maximum(ahead + self._behind, np.finfo(float).tiny)
+        behind, ahead = np.abs(dot(normals, near)), np.abs(dot(normals, far))
+        self._weights = ahead / np.maximum(ahead + behind, np.finfo(float).tiny)
         self._span = near + far
 
     def __call__(self, tau: Floats, extra: Floats | float = 0.0) -> Floats:
@@ -79,7 +69,7 @@ class StressForce:
         kept = self._interpolate(nu_t) / np.maximum(self._interpolate(baseline), 1e-100)
         return np.clip(1 - kept, 0, 1)[:, None]
 
-    def defect(self, flow: Flow, gradient: Floats) -> Floats:
+    def defect(self, flow: Flow) -> Floats:
         """A flow's own turbulent flux of momentum, less that of its interpolated stress.
 
         OpenFOAM takes the derivative across a face from the two values beside it, which differs
@@ -88,9 +78,9 @@ class StressForce:
         defect goes with it, so that the baseline's own stress returns the baseline.
         """
         nu_t, velocity, span = flow.cells["nut"], flow.cells["U"], self._span
-        normals = unit(self._areas)
+        gradient, normals = flow.cells["gradU"], unit(self._areas)
         distance = np.maximum(dot(normals, span), 0.05 * norm(span) + 1e-100)[:, None]
-        skew = _along(normals - span / distance, self._interpolate(gradient))
+        skew = along(normals - span / distance, self._interpolate(gradient))
         across = (self._across(velocity) - velocity[self._owner]) / distance + skew
         compact = (self._interpolate(nu_t) * norm(self._areas))[:, None] * across
         defect = self._flux(nu_t[:, None, None] * gradient) - compact
@@ -99,17 +89,14 @@ class StressForce:
             if patch.kind in ("cyclicAMI", "empty") or not len(patch):
                 defect[faces] = 0
             elif patch.kind not in CONSTRAINTS:
-                across = (flow.on("U", [name]) - velocity[cells]) / self._behind[faces, None]
-                change = across - _along(normals[faces], gradient[cells])
-                outer = gradient[cells] + normals[faces, :, None] * change[:, None, :]
-                stress = _viscous(flow.on("nut", [name]), outer)
-                defect[faces] = _along(
-                    self._areas[faces], stress - _viscous(nu_t[cells], gradient[cells])
+                stress = viscous_stress(flow.on("nut", [name]), flow.gradient_on([name]))
+                defect[faces] = along(
+                    self._areas[faces], stress - viscous_stress(nu_t[cells], gradient[cells])
                 )
         return defect
 
     def _flux(self, tensors: Floats) -> Floats:
-        return _along(self._areas, self._interpolate(tensors))
+        return along(self._areas, self._interpolate(tensors))
 
     def _interpolate(self, values: Floats) -> Floats:
         weights = self._weights.reshape(-1, *[1] * (values.ndim - 1))

@@ -54,12 +54,17 @@ def refuse_dictionaries(path: Path, found: Mapping[str, Dictionary]) -> None:
     if (kind := turbulence.get("simulationType", "RAS")) != "RAS":
         _refuse(path, "laminar" if kind == "laminar" else f"an {kind} case")
     ddt = syntax.dumps_item(found.get("system/fvSchemes", {}).get("ddtSchemes", {}).get("default"))
-    if not re.search(rb"steadyState|none", ddt, re.I):
+    solver = found["system/controlDict"].get("application")
+    # Under simpleFoam a time scheme only relaxes the turbulence equations.
+    simple = solver == "simpleFoam" and "SIMPLE" in found.get("system/fvSolution", {})
+    if not simple and not re.search(rb"steadyState|none", ddt, re.I):
         _refuse(path, f"transient (its ddt scheme is {ddt.decode()})")
-    if (solver := found["system/controlDict"].get("application", "simpleFoam")) != "simpleFoam":
+    if solver not in (None, "simpleFoam"):
         _refuse(path, f"a case for {solver}")
     if missing := [name for name in _NEEDED if name not in found]:
-        raise StudyError(f"{path} has no {' and no '.join(missing)}.")
+        raise StudyError(
+            f"{path} has no {' and no '.join(missing)}. Set it up so that simpleFoam runs in it."
+        )
     if (model := turbulence_model(turbulence)) in _NOT_EDDY_VISCOSITY:
         _refuse(path, f"closed by {model}, whose stress is not that of a linear eddy viscosity")
     if model in (None, "laminar") or turbulence["RAS"].get("turbulence") in _OFF:

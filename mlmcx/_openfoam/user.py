@@ -27,6 +27,7 @@ from mlmcx._types import Floats
 
 # A finer mesh may bulge beyond a coarser one where a boundary is curved.
 _MARGIN = 0.01
+_REFINE = 'levels = "refineMesh" without coarsen'
 _MESH_TOOLS = (
     "snappyHexMesh",
     "topoSet",
@@ -48,15 +49,23 @@ class Source:
     blocks: tuple[Dictionary, dict[str, bytes]] | None
 
     @classmethod
-    def read(cls, folder: CaseFolder, *, scalable: bool) -> "Source":
-        """Read a case. With ``scalable``, see whether its blockMeshDict gives its mesh."""
+    def read(cls, folder: CaseFolder, chosen: CaseSettings) -> "Source":
+        """Read a case and, if its levels may be scaled, see whether blockMesh gives its mesh."""
+        scalable = not chosen.paths and chosen.levels != "refineMesh"
         case, mesh, path = folder.case(), folder.mesh(), folder.path
         later = [tool for tool in _MESH_TOOLS if exists(path / f"system/{tool}Dict")]
         wanted = not later if mesh is None else scalable and "snappyHexMesh" not in later
-        blocks = folder.block_mesh() if wanted else None
-        made = block_mesh(*blocks, folder.settings) if blocks else None
+        try:
+            blocks = folder.block_mesh() if wanted else None
+            made = block_mesh(*blocks, folder.settings) if blocks else None
+        except StudyError as error:
+            if mesh is None or chosen.levels == "blockMesh" or chosen.coarsen:
+                fix = "Or mesh the case yourself" if mesh is None else f"Or use {_REFINE}"
+                raise StudyError(f"{error} {fix}.") from None
+            blocks = made = None  # The mesh is there, so it can be refined all the same.
         if (mesh := mesh or made) is None:
-            fix = f"Mesh it first: it needs more than blockMesh ({', '.join(later) or 'a mesher'})"
+            why = f"it needs more than blockMesh ({', '.join(later)})"
+            fix = f"Mesh it first: {why if later else 'it has no system/blockMeshDict'}"
             if any(path.glob("processor*")):
                 fix = "Run reconstructParMesh and reconstructPar"
             raise StudyError(f"{path} has no mesh in constant/polyMesh. {fix}.")
@@ -114,14 +123,13 @@ class UserCase(OpenFoamSolver):
         paths: list[Path] = chosen.paths or [path for path in [chosen.path] if path]
         folders = [CaseFolder(path, settings, chosen.time) for path in paths]
         find(settings)
-        scalable = not chosen.paths and chosen.levels != "refineMesh"
-        self.sources = [Source.read(folder, scalable=scalable) for folder in folders]
+        self.sources = [Source.read(folder, chosen) for folder in folders]
         self.max_levels = len(paths) if chosen.paths else None
         first = self.sources[0]
         if (chosen.levels == "blockMesh" or chosen.coarsen) and first.blocks is None:
             raise StudyError(
                 f"The mesh of {paths[0]} is not what a blockMeshDict of the case makes, so it "
-                'cannot be scaled. Use levels = "refineMesh" without coarsen, or give paths.'
+                f"cannot be scaled. Use {_REFINE}, or give paths."
             )
         sizes = [len(source.mesh) for source in self.sources]
         if sizes != sorted(set(sizes)):
@@ -161,7 +169,7 @@ class UserCase(OpenFoamSolver):
 
     def cells(self, level: int) -> float:
         if self.chosen.paths:
-            return len(self.sources[min(level, len(self.sources) - 1)].mesh)
+            return len(self._mesh(level))
         mesh = self.sources[0].mesh
         return len(mesh) * 2.0 ** (len(mesh.geometry.axes) * (level - self.chosen.coarsen))
 
@@ -175,20 +183,39 @@ class UserCase(OpenFoamSolver):
                 f"The fvOptions of {source.folder.path} select a cellSet, which other meshes lack. "
                 "Select a cellZone instead, or mesh each level and list them as case.paths."
             )
+        for level in range(min(levels, 2)):  # A mesh that cannot be made shows before any solve.
+            self._mesh(level)
 
     def meshed(self, level: int) -> tuple[Case, PolyMesh, bool]:
         source = self.sources[level if self.chosen.paths else 0]
-        doublings = 0 if self.chosen.paths else level - self.chosen.coarsen
-        mesh = source.mesh
-        if doublings == 0:
+        if (mesh := self._mesh(level)) is source.mesh:
             return source.case, mesh, source.solved
-        if source.blocks:
+        return source.on(mesh), mesh, source.solved and level < self.chosen.coarsen
+
+    def _mesh(self, level: int) -> PolyMesh:
+        if self.chosen.paths:
+            return self.sources[min(level, len(self.sources) - 1)].mesh
+        source, doublings = self.sources[0], level - self.chosen.coarsen
+        mesh = source.mesh
+        if source.blocks and doublings:
             entries, surfaces = source.blocks
-            mesh = block_mesh(scaled(entries, doublings), surfaces, self.settings)
+            try:
+                mesh = block_mesh(scaled(entries, doublings), surfaces, self.settings)
+            except StudyError as error:
+                fix = "Lower case.coarsen" if doublings < 0 else f"Use {_REFINE}"
+                raise StudyError(
+                    f"Level {level} has the counts of the blockMeshDict times {2.0**doublings:g}. "
+                    f"{error} {fix}, or give paths."
+                ) from None
         else:
             for _ in range(doublings):
                 mesh = refined(mesh, self.settings)
-        return source.on(mesh), mesh, source.solved and doublings < 0
+        return mesh
+
+    def without(self, level: int) -> str:
+        if level < self.chosen.coarsen:
+            return "lower case.coarsen to leave out this mesh, which is coarser than your own"
+        return super().without(level)
 
     def gauges(self, level: int, case: Case, mesh: PolyMesh) -> Gauges:
         return CaseGauges(self.chosen, case, mesh)

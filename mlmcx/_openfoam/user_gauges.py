@@ -25,6 +25,8 @@ _FREE_PRESSURE = ("zeroGradient", "fixedFluxPressure", "fixedGradient", "slip", 
 class CaseGauges(Gauges):
     """Components along the normal of an empty patch are left out."""
 
+    needs_gradient = True
+
     def __init__(self, settings: CaseSettings, case: Case, mesh: PolyMesh) -> None:
         self.walls = _chosen("case.walls", settings.walls, case, mesh)
         self.forces = settings.forces
@@ -35,6 +37,8 @@ class CaseGauges(Gauges):
         self.h = float(cells.volume.mean() ** (1 / len(cells.axes)))
         wedge = any(patch.kind == "wedge" for patch in mesh.patches.values())
         self.components = [0, 1, 2] if wedge else mesh.geometry.axes
+        # A planar flow turns a body only about its normal.
+        self.turning = [0, 1, 2] if wedge else list(mesh.geometry.flat or range(3))
         self.floating = all(
             entries.get("type") in _FREE_PRESSURE
             for entries in case.fields["p"]["boundaryField"].values()
@@ -60,6 +64,9 @@ class CaseGauges(Gauges):
             found[f"tau_w_{axis}"] = Quantity("face", text, _STRESS)
             if self.forces:
                 found[f"force_{axis}"] = Quantity(None, f"force along {axis}", "N")
+        if self.forces and self.forces.origin:
+            for axis in (AXES[i] for i in self.turning):
+                found[f"moment_{axis}"] = Quantity(None, f"moment about {axis}", "N m")
         for name in _directions(self.forces):
             found[name] = Quantity(None, name.replace("_", " "))
         if driven:
@@ -76,7 +83,7 @@ class CaseGauges(Gauges):
         datum = np.average(pressure, weights=volumes) if self.floating else 0.0
         fields = {"uvw"[i]: flow.cells["U"][:, i].copy() for i in self.components}
         fields["p"] = pressure - datum
-        shear = flow.shear(self.walls)
+        shear = flow.traction(self.walls)
         values: dict[str, float | Floats] = {
             **fields,
             "tau_w": norm(shear),
@@ -92,10 +99,15 @@ class CaseGauges(Gauges):
         return values
 
     def _loads(self, flow: Flow, forces: ForceSettings, datum: float) -> dict[str, float]:
-        areas = flow.mesh.geometry.areas[patch_faces(flow.mesh, forces.patches)]
-        total = (flow.on("p", forces.patches) - datum) @ areas
-        total += norm(areas) @ flow.shear(forces.patches)
+        faces, geometry = patch_faces(flow.mesh, forces.patches), flow.mesh.geometry
+        areas = geometry.areas[faces]
+        each = (flow.on("p", forces.patches) - datum)[:, None] * areas
+        each += norm(areas)[:, None] * flow.traction(forces.patches)
+        total = each.sum(axis=0)
         loads = {f"force_{AXES[i]}": forces.density * total[i] for i in self.components}
+        if forces.origin:
+            moment = np.cross(geometry.face_centres[faces] - forces.origin, each).sum(axis=0)
+            loads |= {f"moment_{AXES[i]}": forces.density * moment[i] for i in self.turning}
         if forces.speed and forces.area:
             for name, direction in _directions(forces).items():
                 along = total @ direction / np.linalg.norm(direction)

@@ -11,7 +11,6 @@ from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
 
 TURBULENCE = "constant/turbulenceProperties"
 EDITS = [
-    ("system/fvSchemes", "steadyState", "backward", "transient"),
     ("system/controlDict", "simpleFoam", "SRFSimpleFoam", "a case for SRFSimpleFoam"),
     (TURBULENCE, "Type RAS", "Type LES", "an LES case"),
     (TURBULENCE, "Type RAS", "Type laminar", "is laminar"),
@@ -40,6 +39,15 @@ def test_edits(diffuser, file, old, new, message):
     with pytest.raises(StudyError, match=message):
         diffuser.solver()
     assert diffuser.snapshot() == before
+
+
+def test_a_time_scheme_is_transient_unless_simplefoam_runs_it(diffuser):
+    steady = diffuser.solver().fingerprint()
+    diffuser.edit("system/fvSchemes", "steadyState", "Euler")
+    assert diffuser.solver().fingerprint() == steady
+    diffuser.edit("system/controlDict", "simpleFoam", "pimpleFoam")
+    with pytest.raises(StudyError, match="transient"):
+        diffuser.solver()
 
 
 @pytest.mark.parametrize(

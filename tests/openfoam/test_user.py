@@ -1,12 +1,14 @@
 """Users' cases: levels, quantities, and the shapes of mesh that they come in."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
 
 from mlmcx import Study, StudyError
 from mlmcx._closures.tensors import deviator
+from mlmcx._errors import NotConverged, RunError
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.flows import user_case
@@ -106,14 +108,22 @@ def test_the_force_of_a_radial_stress_about_an_axis(diffuser, kind, cells):
 
 
 def test_loads_and_probes_are_those_of_openfoams_own_tools(diffuser, folder, tmp_path):
+    """Also with a gradient that is limited and cached, and from a sample as from the baseline."""
+    diffuser.edit(
+        "system/fvSchemes", "{ default Gauss linear;", "{ default cellLimited leastSquares 1;"
+    )
+    diffuser.edit("system/fvSolution", "SIMPLE", "cache { grad(U); }\nSIMPLE")
     forces = {"patches": ["floor"], "speed": 2, "area": 0.2, "lift_direction": [0, 2, 0]}
+    forces["origin"] = [0.5, 1, 0]
     solver = diffuser.solver(forces=forces, probes={"mid": [1, 0.15, 0.05]}, walls="floor")
     flow = solver.prepare(0, None)
     ours = flow.baseline.quantities
+    again = flow.solve(flow.baseline.nu_t, None).quantities
+    np.testing.assert_allclose(again["tau_w_y"], ours["tau_w_y"], rtol=0.01)
     write_case(tmp_path, flow.solved.case, flow.solved.mesh)
     tools = """functions {
     loads { type forceCoeffs; libs ("libforces.so"); patches (floor); rho rhoInf; rhoInf 1;
-        CofR (0 0 0); dragDir (1 0 0); liftDir (0 1 0); magUInf 2; lRef 1; Aref 0.2; }
+        CofR (0.5 1 0); dragDir (1 0 0); liftDir (0 1 0); magUInf 2; lRef 1; Aref 0.2; }
     shear { type wallShearStress; libs ("libfieldFunctionObjects.so"); }
     mid { type probes; libs ("libsampling.so"); fields (p); interpolationScheme cellPoint;
         probeLocations ((1 0.15 0.05)); } }"""
@@ -123,10 +133,11 @@ def test_loads_and_probes_are_those_of_openfoams_own_tools(diffuser, folder, tmp
 
     table = next(tmp_path.glob("postProcessing/loads/0/coefficient*.dat")).read_text().splitlines()
     theirs = dict(zip(table[-2].split()[1:], map(float, table[-1].split()), strict=True))
-    assert ours["drag_coefficient"] == pytest.approx(theirs["Cd"], rel=0.01)
-    assert ours["lift_coefficient"] == pytest.approx(theirs["Cl"], rel=0.01)
+    assert ours["drag_coefficient"] == pytest.approx(theirs["Cd"], rel=1e-6)
+    assert ours["lift_coefficient"] == pytest.approx(theirs["Cl"], rel=1e-6)
+    assert ours["moment_z"] / 0.4 == pytest.approx(-theirs["CmPitch"], rel=1e-6)
     shear = syntax.loads((tmp_path / "0/wallShearStress").read_bytes())["boundaryField"]["floor"]
-    np.testing.assert_allclose(ours["tau_w_x"], -shear["value"][1][:, 0], rtol=0.02)
+    np.testing.assert_allclose([ours["tau_w_x"], ours["tau_w_y"]], -shear["value"][1].T[:2])
     probed = (tmp_path / "postProcessing/mid/0/p").read_text().split()[-1]
     assert ours["p_at_mid"] == pytest.approx(float(probed), rel=0.01)
 
@@ -153,6 +164,41 @@ def test_a_mesh_changed_after_blockmesh_is_refined_and_not_scaled(diffuser):
     assert diffuser.solver().fingerprint()["levels"] == "refineMesh"
     with pytest.raises(StudyError, match="cannot be scaled"):
         diffuser.solver(coarsen=1)
+
+
+def test_a_meshed_case_needs_no_blockmeshdict_that_runs(diffuser):
+    diffuser.run("blockMesh")
+    diffuser.edit(BLOCKS, "(24 10", '(#calc "2*12" 10')
+    assert diffuser.solver().fingerprint()["levels"] == "refineMesh"
+    with pytest.raises(StudyError, match=r"#calc.*refineMesh"):
+        diffuser.solver(levels="blockMesh")
+
+
+def test_a_mesh_that_refinemesh_breaks_is_refused_and_not_proposed(tutorials, folder, tmp_path):
+    case = folder(shutil.copytree(tutorials / "pipeCyclic", tmp_path / "pipe"))
+    case.edit("0.orig/U", "codedFixedValue", "fixedValue")
+    case.edit(BLOCKS, "(50 5 5)", "(4 5 5)")
+    for command in (["blockMesh"], ["topoSet"], ["refineHexMesh", "c0", "-overwrite"]):
+        case.run(*command)
+    with pytest.raises(StudyError, match=r"refineMesh cannot split.*case\.paths"):
+        case.solver().check(2)
+    assert "levels = 1\n" in propose_study(case.path, tmp_path / "study.toml")
+
+
+def test_a_failed_baseline_below_the_users_mesh_blames_coarsen(diffuser, tmp_path):
+    solver = diffuser.solver({"max_iterations": 5, "failed_cases": tmp_path}, coarsen=1)
+    with pytest.raises(RunError, match=r"level 0 has no solution.*lower case\.coarsen"):
+        solver.prepare(0, None)
+
+
+def test_a_sample_that_a_limiter_keeps_trembling_is_taken_if_allowed(diffuser, gap, tmp_path):
+    diffuser.edit("system/fvSchemes", "linearUpwind grad(U)", "limitedLinearV 1")
+    flow = diffuser.solver({"failed_cases": tmp_path, "sample_tremor": 5e-3}).prepare(0, None)
+    found = flow.solve(0.2 * flow.baseline.nu_t, None).quantities
+    assert gap(found["u"], flow.baseline.quantities["u"]) < 0.1
+    flow.settings = flow.settings.model_copy(update={"sample_tremor": 1e-4})
+    with pytest.raises(NotConverged, match=r"raise openfoam\.sample_tremor"):
+        flow.solve(0.2 * flow.baseline.nu_t, None)
 
 
 def test_a_list_of_cases_that_are_not_nested(make_diffuser):
