@@ -63,15 +63,17 @@ def nearest_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Mask]:
     """The nearest cell to each point, and whether the point can be in it.
 
     It can if it is within the cell's mean width of the centre. A thin cell reaches further, but is
-    symmetric: the mirror image of a point beyond it lies in another cell.
+    symmetric: the mirror image of a point beyond it lies in another cell. Where the cells jump in
+    size, the nearest centre may be a small cell's and the point in the large one beside it.
     """
     tree = KDTree(mesh.centres)
-    distance, cells = tree.query(points)
-    centres = mesh.centres[cells]
+    distances, near = tree.query(points, range(1, min(len(mesh), 2 ** (len(mesh.axes) + 1)) + 1))
+    cells, centres = near[:, 0], mesh.centres[near[:, 0]]
     mirrored = tree.query(centres - 0.7 * (points - centres))[1]
-    share = mesh.volume[cells] / mesh.volume.sum()  # volumes may be mere weights
+    share = mesh.volume[near] / mesh.volume.sum()  # volumes may be mere weights
     width = (share * np.ptp(mesh.centres, axis=0).prod()) ** (1 / len(mesh.axes))
-    return cells, (distance <= 1.2 * width) | (mirrored == cells)
+    reached = (distances[:, 0] <= 1.2 * width[:, 0]) | (distances <= 1.1 * width).any(axis=1)
+    return cells, reached | (mirrored == cells)
 
 
 def resample(mesh: Mesh, points: Floats, fields: Sequence[Floats]) -> Floats:

@@ -90,8 +90,10 @@ def _stresses(
         at = geometry.fixed_axes(mesh, at, free=0)
         cell = geometry.nearest_cells(mesh, np.array([[at[axis] for axis in mesh.axes]]))[0][0]
     where = ", ".join(f"{a} = {v:.3g}" for a, v in zip(mesh.axes, mesh.centres[cell], strict=True))
-    drawn = realizations(data, archive.study, data.attrs["level"], range(samples))
-    stresses = [one.stress[cell].copy() for one in drawn if one.stress is not None]
+    alone = data.isel(cell=[cell])  # A field at one point is far cheaper than on the whole mesh.
+    alone = alone.assign_coords(volume=alone["volume"].assign_attrs(mesh_shape=[]).variable)
+    drawn = realizations(alone, archive.study, data.attrs["level"], range(samples))
+    stresses = [one.stress[0] for one in drawn if one.stress is not None]
     return where, baseline[cell], np.array(stresses)
 
 

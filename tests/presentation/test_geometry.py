@@ -41,6 +41,17 @@ def test_an_irregular_stretched_mesh_has_no_holes():
     assert geometry.contains(Mesh(centres * [4, 2, 1]), points * [4, 2, 1]).mean() > 0.995
 
 
+def test_a_jump_in_cell_size_leaves_no_holes():
+    large, small = (Mesh.grid(*[np.linspace(0, 8, n + 1)] * 3) for n in (8, 16))
+    outer, inner = np.abs(large.centres - 4).max(1) > 2, np.abs(small.centres - 4).max(1) < 2
+    mesh = Mesh(
+        np.vstack([large.centres[outer], small.centres[inner]]),
+        np.r_[large.volume[outer], small.volume[inner]],
+    )
+    _, points = geometry.raster({"x": (1, 7), "y": (1, 7), "z": (4, 4)}, 100)
+    assert geometry.contains(mesh, points).all()
+
+
 @pytest.mark.parametrize(
     ("at", "words"),
     [
