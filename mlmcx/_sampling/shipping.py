@@ -37,8 +37,10 @@ class _Fingerprinter(_Pickler):
         if isinstance(obj, CodeType):
             return tuple, ((obj.co_code, obj.co_consts, obj.co_names),)
         reduced = super().reducer_override(obj)
-        if isinstance(obj, type) and isinstance(reduced, tuple):
-            return str, (obj.__qualname__,), *reduced[2:]
+        if isinstance(obj, type) and isinstance(reduced, tuple) and len(reduced) > 2:
+            members, slots = reduced[2]
+            members = {name: x for name, x in members.items() if name != "__firstlineno__"}
+            return str, (obj.__qualname__,), (members, slots), *reduced[3:]
         return reduced
 
 

@@ -13,7 +13,7 @@ def same_samples():
         first, second = (xr.open_datatree(path, engine="zarr") for path in (str(a), str(b)))
         assert first.groups == second.groups
         for name in first.children:
-            one, other = (tree[name].ds.drop_vars(["cost", "reason"]) for tree in (first, second))
+            one, other = (t[name].dataset.drop_vars(["cost", "reason"]) for t in (first, second))
             xr.testing.assert_equal(one, other)
 
     return check
