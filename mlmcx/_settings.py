@@ -74,6 +74,8 @@ def _syntax_hint(line: str) -> str:
         return "\nPut a path with backslashes in 'single quotes'."
     if re.search(r"=\s*-?\d+,\d", line):
         return "\nWrite decimals with a point, and lists in [brackets]."
+    if re.search(r"[=,\[]\s*-?(\.\d|\d+\.(?!\d))", line):
+        return "\nWrite a digit on both sides of the point, as 0.5 or 1.0."
     if re.search(r"=\s*[A-Za-z]", line):
         return '\nPut text in "quotes"; true and false are lower case.'
     return ""

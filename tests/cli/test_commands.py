@@ -62,9 +62,14 @@ def test_a_written_study_runs_and_extends_in_samples_and_levels():
 
 
 @pytest.mark.parametrize(
-    ("form", "words"), [("{}\nseed = 1", "top of the file"), ("levels = 2\n{}", "under [sampling]")]
+    ("form", "words"),
+    [
+        ("{}\nseed = 1", "top of the file"),
+        ("levels = 2\n{}", "under [sampling]"),
+        ("{}\ntolerance = .5", "both sides of the point"),
+    ],
 )
-def test_a_key_in_the_wrong_table_is_shown_its_place(tmp_path, form, words):
+def test_slips_in_toml_are_explained(tmp_path, form, words):
     (tmp_path / "study.toml").write_text(form.format(catalog()["hill-rev-1"].read_text()))
     assert words in mlmcx("run", "study.toml", code=1).output
 
