@@ -55,6 +55,8 @@ class Model(ABC):
     """A hierarchy of levels. Making one is quick; the work is in ``prepare``."""
 
     max_levels: int | None = None
+    usual_levels: int | None = None
+    """The most that a run to a goal takes unasked, where that is fewer."""
     quantity_names: Collection[str] | None = None
     """The names of its quantities, if they are known before a level is prepared."""
 

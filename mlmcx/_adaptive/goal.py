@@ -88,7 +88,8 @@ class Scope:
 def _feasible_levels(model: Model, asked: int) -> int:
     """As many as the model has and this machine can hold."""
     fewest = max(asked, 1)
-    for levels in range(fewest + 1, (model.max_levels or max(_DEFAULT_MOST_LEVELS, asked)) + 1):
+    most = model.usual_levels or model.max_levels or _DEFAULT_MOST_LEVELS
+    for levels in range(fewest + 1, most + 1):
         try:
             model.check(levels)
         except StudyError:

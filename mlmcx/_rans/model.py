@@ -33,6 +33,8 @@ class RansModel(Model):
         self.solver, self.max_levels = solver, solver.max_levels
         self._kind, self._closure, self._strength = kind, closure, strength
         self.quantity_names = {"duct": DUCT_QUANTITIES, "hill": HILL_QUANTITIES}.get(kind)
+        # The paper's five meshes. The hill's sixth takes 10 GB, which nobody should get unasked.
+        self.usual_levels = None if kind == "case" else 5
         self._field = field.build(solver.domain())
         self._baseline_level = baseline_level
         if self.max_levels is not None and baseline_level >= self.max_levels:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mlmcx import Study, StudyError
+from mlmcx._adaptive.goal import Scope
 from mlmcx._api.study_file import study_from_tables
 from mlmcx._errors import NotConverged
 from mlmcx._rans.inputs import realizations
@@ -66,6 +67,13 @@ def test_a_baseline_from_a_finer_level_is_that_levels():
         return np.abs(level.layout.constants["nu_t_baseline"][1] - finest.ravel()).max()
 
     assert gap(shared) < gap(own[0]) / 5
+
+
+def test_a_goal_keeps_to_the_papers_meshes_unless_asked():
+    study = duct()
+    for levels, expected in ((None, 5), (6, 6)):
+        settings = study.sampling.overridden(tolerance=1e-9, levels=levels)
+        assert Scope.of(settings, study.model).most_levels == expected
 
 
 def with_table(folder, text):
