@@ -49,17 +49,18 @@ def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -
     solution = unstopped(case.dictionaries[_SOLUTION], level)
     with workspace(settings) as work:
         mesh.link_into(work.folder)
-        try:
+        reasons = []
+        for careful in (False, True):
             try:
-                first = case.with_file(_SOLUTION, solution)
-                folder = converge(work, first, mesh, level, turbulent=True)
-            except NotConverged:
-                second = case.with_file(_SOLUTION, cautious(solution))
-                folder = converge(work, second, mesh, level, turbulent=True)
-            return _collect(work, folder, case, mesh)
-        except SampleFailure as error:
-            kept = keep_failed(work, case, mesh, f"baseline-{level}")
-            raise type(error)(f"{error}. {kept}") from None
+                tried = case.with_file(_SOLUTION, cautious(solution) if careful else solution)
+                folder = converge(work, tried, mesh, level, turbulent=True)
+                return _collect(work, folder, case, mesh)
+            except SampleFailure as error:
+                reasons.append(str(error))
+                if not isinstance(error, NotConverged):
+                    break
+        kept = keep_failed(work, case, mesh, f"baseline-{level}")
+        raise SampleFailure(f"{'; with more relaxation, '.join(reasons)}. {kept}")
 
 
 def _collect(work: Workspace, folder: Path, case: Case, mesh: PolyMesh) -> Arrays:

@@ -23,7 +23,8 @@ def write_case(folder: Path, case: Case, mesh: PolyMesh) -> None:
 def keep_failed(work: Workspace, case: Case, mesh: PolyMesh, label: str) -> str:
     """Keep a failed solve's case and logs. Returns a sentence that says where."""
     root = work.settings.failed_cases or cache_folder().absolute() / "failed-cases"
-    folder = root / f"{label}-{digest(case.files())[:10]}"
+    inputs = case.files() | {FOLDER: mesh.digest.encode()}
+    folder = root / f"{label}-{digest(inputs)[:10]}"
     try:
         write_case(folder, case, mesh)
         for log in work.folder.glob("log.*"):

@@ -187,7 +187,7 @@ def test_a_mesh_that_refinemesh_breaks_is_refused_and_not_proposed(tutorials, fo
 
 def test_a_failed_baseline_below_the_users_mesh_blames_coarsen(diffuser, tmp_path):
     solver = diffuser.solver({"max_iterations": 5, "failed_cases": tmp_path}, coarsen=1)
-    with pytest.raises(RunError, match=r"level 0 has no solution.*lower case\.coarsen"):
+    with pytest.raises(RunError, match=r"max_iter.*relaxation, reached.*lower case\.coarsen"):
         solver.prepare(0, None)
 
 
