@@ -96,7 +96,7 @@ def _answer(archive: Archive, name: str, moments: Mapping[str, xr.DataArray]) ->
 
 
 def answer_rows(data: Data) -> Rows:
-    rows = [["quantity", "mean", "standard deviation"]]
+    rows = [["quantity", "mean ± sampling error", "standard deviation"]]
     for name, answer in data["estimates"].items():
         mean, std = answer["mean"], answer["std"]
         if isinstance(mean, list):
