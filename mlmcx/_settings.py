@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_args
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -40,6 +41,12 @@ def _not_boolean(value: object) -> object:
     return value
 
 
+def _as_list(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return [value] if isinstance(value, str | int | float) else value
+
+
 def _beside_file(path: Path, info: ValidationInfo) -> Path:
     folder = (info.context or {}).get("folder", Path())
     return (folder / path.expanduser()).resolve()
@@ -49,6 +56,9 @@ Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[Whole, Field(ge=1)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+Listed = BeforeValidator(_as_list)
+"""Lets one value stand for a list of one."""
 UserPath = Annotated[Path, AfterValidator(_beside_file)]
 """A path, made absolute. A relative one starts from the folder of the file that names it."""
 

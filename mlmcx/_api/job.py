@@ -175,7 +175,7 @@ class Job:
 
 def _record(study: LoadedStudy, settings: SamplingSettings) -> dict[str, Any]:
     """The study as this run asks for it, so that its tables repeat the run."""
-    sampling = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    sampling = settings.as_given()
     record = {**study.record, "sampling": sampling}
     if record.get("tables"):
         record["tables"] = {**record["tables"], "sampling": sampling}

@@ -20,7 +20,7 @@ from mlmcx._errors import ArchiveError, StudyError, suggest
 from mlmcx._sampling.function import Costs, FunctionModel, FunctionOptions, Meshes
 from mlmcx._sampling.progress import Progress
 from mlmcx._sampling.settings import SamplingSettings
-from mlmcx._settings import Whole, validate
+from mlmcx._settings import Seed, validate
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -31,7 +31,7 @@ PathLike = str | os.PathLike[str]
 class _Arguments(FunctionOptions):
     name: Annotated[str, Field(min_length=1)]
     description: str
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)]
+    seed: Seed
 
 
 class _Goal(TypedDict, total=False):

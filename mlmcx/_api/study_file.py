@@ -14,7 +14,7 @@ from mlmcx._model import Model
 from mlmcx._resources import shipped
 from mlmcx._sampling.function import ModelSettings, model_from_settings
 from mlmcx._sampling.settings import SamplingSettings
-from mlmcx._settings import Section, Whole, read_toml, validate
+from mlmcx._settings import Section, Seed, read_toml, validate
 
 Table = dict[str, Any]
 _FLOW_TABLES = ("flow", "closure", "field", "openfoam", "case")
@@ -25,7 +25,7 @@ class _StudyFile(Section):
 
     name: Annotated[str, Field(min_length=1)] | None = None
     description: str = ""
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    seed: Seed = 0
     sampling: SamplingSettings = SamplingSettings()
     model: ModelSettings | None = None
     flow: Table | None = None
@@ -128,7 +128,7 @@ def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy
         )
     name = file.name or "study"
     head = {"name": name, "description": file.description, "seed": file.seed}
-    sampling = file.sampling.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    sampling = file.sampling.as_given()
     record = {
         **head,
         "sampling": sampling,

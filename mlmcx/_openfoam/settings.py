@@ -4,11 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mlmcx._settings import Count, Number, Positive, Section, UserPath, Whole
-
-
-def _as_list(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]
+from mlmcx._settings import Count, Listed, Number, Positive, Section, UserPath, Whole
 
 
 def _as_text(value: object) -> object:
@@ -35,7 +31,7 @@ def _quantity_names(probes: dict[str, list[float]]) -> dict[str, list[float]]:
 
 
 Command = Annotated[list[str], BeforeValidator(_words)]
-Names = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
+Names = Annotated[list[str], Listed, Field(min_length=1)]
 Point = Annotated[list[Number], Field(min_length=3, max_length=3)]
 Direction = Annotated[Point, AfterValidator(_not_zero)]
 Tolerance = Annotated[Number, Field(ge=1e-12, le=0.1)]
@@ -54,9 +50,7 @@ class OpenFoamSettings(Section):
     sample_tremor: Tolerance | None = None
     max_iterations: Count = 50_000
     time_limit: Positive = 86_400.0
-    ranks: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = Field(
-        default=[1]
-    )
+    ranks: Annotated[list[Count], Listed, Field(min_length=1)] = Field(default=[1])
     mpirun: Annotated[Command, Field(min_length=1)] = Field(default=["mpirun", "-np", "{ranks}"])
 
     def tremor(self, *, baseline: bool) -> float:

@@ -4,11 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-from pydantic import BeforeValidator, Field, TypeAdapter, field_validator, model_validator
+from pydantic import Field, TypeAdapter, field_validator, model_validator
 
 from mlmcx._errors import StudyError
-from mlmcx._settings import Count, Number, Positive, Section, Whole, validate
+from mlmcx._settings import Count, Listed, Number, Positive, Section, Whole, validate
 
 MOST_LEVELS = 32
 MOST_SAMPLES = 10**12
@@ -17,13 +16,6 @@ _ONE = TypeAdapter(Annotated[Positive, Field(allow_inf_nan=False)])
 _EACH = TypeAdapter(dict[str, Annotated[Positive, Field(allow_inf_nan=False)]])
 
 
-def _as_list(value: object) -> object:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    return [value] if isinstance(value, str | int | float) else value
-
-
-_Listed = BeforeValidator(_as_list)
 _Samples = Annotated[Count, Field(le=MOST_SAMPLES)]
 
 
@@ -35,15 +27,15 @@ class SamplingSettings(Section):
 
     levels: Annotated[Count, Field(le=MOST_LEVELS)] | None = None
     samples: (
-        Annotated[list[_Samples], _Listed, Field(min_length=1, max_length=MOST_LEVELS)] | None
+        Annotated[list[_Samples], Listed, Field(min_length=1, max_length=MOST_LEVELS)] | None
     ) = None
     finest_samples: _Samples = 8
     beta: Annotated[Number, Field(ge=0, le=10)] = 2.0
     tolerance: float | dict[str, float] | None = None
     relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
     budget: Positive | None = None
-    quantity: Annotated[list[str], _Listed, Field(min_length=1)] | None = None
-    statistic: Annotated[list[Literal["mean", "variance"]], _Listed] = Field(
+    quantity: Annotated[list[str], Listed, Field(min_length=1)] | None = None
+    statistic: Annotated[list[Literal["mean", "variance"]], Listed] = Field(
         default=["mean"], min_length=1
     )
     max_failure_rate: Annotated[Number, Field(ge=0, le=1)] = 0.2
@@ -82,6 +74,10 @@ class SamplingSettings(Section):
     def quantities(self) -> list[str]:
         """The quantities that were named, if any."""
         return list(self.tolerance if isinstance(self.tolerance, dict) else self.quantity or ())
+
+    def as_given(self) -> dict[str, Any]:
+        """The keys that were set, in JSON values. Which ones were set affects ``overridden``."""
+        return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
 
     def counts(self) -> list[int]:
         """The given counts, or N_l = ceil(N_L 2^(beta (L - l))) on three levels by default."""
