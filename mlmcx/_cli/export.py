@@ -70,7 +70,7 @@ def command(
         stored.to_netcdf(out)
     elif form == "openfoam":
         level, _, columns = _statistics(stored, quantities)
-        write_fields(out, _openfoam(stored), level, columns)
+        write_fields(out, _openfoam(stored, _model(stored)), level, columns)
     else:
         _write_vtk(stored, quantities, out)
     click.echo(f"Wrote {out}.")
@@ -112,7 +112,7 @@ def _write_vtk(archive: Archive, quantities: Sequence[str], out: Path) -> None:
     solid = any(len(mesh.axes) == 3 for mesh in meshes.values())
     if solid and archive.levels[level].attrs.get("flow") == "case":
         try:
-            return write_polyhedra(out, _openfoam(archive), level, columns)
+            return write_polyhedra(out, _openfoam(archive, _model(archive)), level, columns)
         except StudyError as error:
             click.echo(f"Writing points in place of cells. {error}", err=True)
     out.mkdir(parents=True, exist_ok=True)
@@ -129,7 +129,8 @@ def _write_sample(archive: Archive, level: int, number: int, out: Path) -> None:
             f"There is no sample {number} on level {level}: the levels hold {counts} samples, and "
             "both count from 0."
         )
-    model, solver = _model(archive), _openfoam(archive)
+    model = _model(archive)
+    solver = _openfoam(archive, model)
     prepared: RansLevel | None = None
     flow: OpenFoamLevel | None = None
     for below in range(level + 1):
@@ -149,9 +150,8 @@ def _model(archive: Archive) -> RansModel:
     return loaded.model
 
 
-def _openfoam(archive: Archive) -> OpenFoamSolver:
+def _openfoam(archive: Archive, model: Any) -> OpenFoamSolver:
     """The archive's flow in OpenFOAM, whichever solver made the archive."""
-    model: Any = _model(archive)
     if not isinstance(model.solver, OpenFoamSolver):
         tables = archive.study["tables"]
         tables = tables | {"flow": tables["flow"] | {"solver": "openfoam"}}
