@@ -29,10 +29,7 @@ def cpu_time() -> float:
 
 def draw(level: RansLevel, number: int, sample: int) -> list[Realization]:
     """The input on each mesh that the built-in solver visits, from coarse to fine."""
-    finest = level.stages[-1].input
-    noises = [finest.noise(generator(0, number, sample))]
-    for _ in level.stages[1:]:
-        noises.insert(0, finest.field.coarsen(noises[0]))
+    noises = reversed(level.noises(generator(0, number, sample)))
     return [stage.input(noise) for stage, noise in zip(level.stages, noises, strict=True)]
 
 

@@ -10,6 +10,7 @@ from mlmcx._errors import SampleFailure
 from mlmcx._flow import FlowLevel, Solution
 from mlmcx._model import Layout, Level, Values
 from mlmcx._rans.inputs import RandomInput
+from mlmcx._types import Floats
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,16 @@ class RansLevel(Level):
         finest = self.stages[-1].input
         return finest(finest.noise(rng))
 
-    def sample(self, rng: np.random.Generator) -> tuple[Values, Values | None]:
+    def noises(self, rng: np.random.Generator) -> list[Floats]:
+        """One sample's noise for each stage, from fine to coarse."""
         finest = self.stages[-1].input
         noises = [finest.noise(rng)]
         for _ in self.stages[1:]:
             noises.append(finest.field.coarsen(noises[-1]))
+        return noises
+
+    def sample(self, rng: np.random.Generator) -> tuple[Values, Values | None]:
+        noises = self.noises(rng)
         pair: list[Values] = []
         solution: Solution | None = None
         for stage in self.stages:
