@@ -8,6 +8,7 @@ from mlmcx._types import Floats
 # Cell width at the wall over that at the centre, in the limit of fine meshes. It makes the widest
 # cell of level 0 0.16, as in the paper.
 _GRADING = 0.078
+DUCT_DOMAIN = {"y": (0.0, 1.0), "z": (0.0, 1.0)}
 
 
 def duct_edges(level: int) -> Floats:

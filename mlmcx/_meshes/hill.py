@@ -35,6 +35,11 @@ def hill_length(width: float = 1.0) -> float:
     return (2 * _FOOT_MM * width + _FLAT_MM) / _HEIGHT_MM
 
 
+def hill_domain(width: float = 1.0) -> dict[str, tuple[float, float]]:
+    """The bounds of every level's mesh."""
+    return {"x": (0.0, hill_length(width)), "y": (0.0, TOP)}
+
+
 def hill_height(x: Floats, width: float = 1.0) -> Floats:
     """The height of the lower wall."""
     length = hill_length(width)

@@ -9,8 +9,8 @@ import numpy as np
 
 from mlmcx._errors import StudyError
 from mlmcx._flow import DUCT_QUANTITIES, HILL_QUANTITIES
-from mlmcx._meshes.duct import duct_edges, duct_meshes
-from mlmcx._meshes.hill import TOP, hill_length, hill_meshes, hill_nodes, main_bubble
+from mlmcx._meshes.duct import DUCT_DOMAIN, duct_edges, duct_meshes
+from mlmcx._meshes.hill import TOP, hill_domain, hill_length, hill_meshes, hill_nodes, main_bubble
 from mlmcx._model import Values
 from mlmcx._openfoam.case import Case, CaseFolder
 from mlmcx._openfoam.flow import Flow, flow_driver
@@ -94,7 +94,7 @@ class Duct(_Templated):
         super().__init__("duct", reynolds, settings)
 
     def domain(self) -> Mapping[str, tuple[float, float]]:
-        return {"y": (0.0, 1.0), "z": (0.0, 1.0)}
+        return DUCT_DOMAIN
 
     def counts(self, level: int) -> tuple[int, int]:
         cells = len(duct_edges(level)) - 1
@@ -138,7 +138,7 @@ class Hill(_Templated):
         self.case = self.case.with_entries(path, RAS=table | {"RASModel": MODELS[turbulence]})
 
     def domain(self) -> Mapping[str, tuple[float, float]]:
-        return {"x": (0.0, hill_length(self.width)), "y": (0.0, TOP)}
+        return hill_domain(self.width)
 
     def counts(self, level: int) -> tuple[int, int]:
         along, up = hill_nodes(0).shape[:2]

@@ -8,38 +8,35 @@ from mlmcx._closures.settings import ClosureSettings
 from mlmcx._closures.tensors import COMPONENTS, realizable
 from mlmcx._errors import StudyError
 from mlmcx._fields.settings import FieldSettings, require_room
-from mlmcx._flow import DUCT_QUANTITIES, HILL_QUANTITIES, FlowLevel, FlowSolver
+from mlmcx._flow import FlowLevel, FlowSolver
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Layout, Level, Model, Quantity
 from mlmcx._rans.inputs import RandomInput
 from mlmcx._rans.level import RansLevel, Stage
+from mlmcx._rans.settings import FlowSettings
 from mlmcx._rans.strength import Strength
 from mlmcx._types import Floats
 
 
 class RansModel(Model):
-    """``field`` is resolved. Levels below ``baseline_level`` take their baseline from that one."""
+    """``field`` is resolved. Levels below ``flow.baseline_level`` take that one's baseline."""
 
     def __init__(
         self,
-        kind: str,
+        flow: FlowSettings,
         solver: FlowSolver,
         closure: ClosureSettings,
         field: FieldSettings,
         strength: Strength,
-        *,
-        baseline_level: int = 0,
     ) -> None:
         self.solver, self.max_levels = solver, solver.max_levels
-        self._kind, self._closure, self._strength = kind, closure, strength
-        self.quantity_names = {"duct": DUCT_QUANTITIES, "hill": HILL_QUANTITIES}.get(kind)
-        # The paper's five meshes. The hill's sixth takes 10 GB, which nobody should get unasked.
-        self.usual_levels = None if kind == "case" else 5
+        self.quantity_names, self.usual_levels = flow.quantity_names, flow.usual_levels
+        self._kind, self._closure, self._strength = flow.kind, closure, strength
         self._field = field.build(solver.domain())
-        self._baseline_level = baseline_level
-        if self.max_levels is not None and baseline_level >= self.max_levels:
+        self._baseline_level = flow.baseline_level
+        if self.max_levels is not None and flow.baseline_level >= self.max_levels:
             raise StudyError(
-                f"flow.baseline_level = {baseline_level}: should be from 0 to "
+                f"flow.baseline_level = {flow.baseline_level}: should be from 0 to "
                 f"{self.max_levels - 1}, this flow's finest level."
             )
 

@@ -1,19 +1,26 @@
 """The ``[flow]`` table, one class for each kind, and the solver that it names."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Collection
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mlmcx._flow import FlowSolver
+from mlmcx._flow import DUCT_QUANTITIES, HILL_QUANTITIES, FlowSolver
 from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
 from mlmcx._settings import Number, Section, Whole
 
 Reynolds = Annotated[Number, Field(ge=10, le=1e6)]
+# The hill's sixth mesh takes 10 GB, which nobody should get unasked.
+_PAPER_LEVELS = 5
 
 
 class FlowSettings(Section):
     """What all flows share. Solvers are imported on demand: each is slow to load."""
 
+    quantity_names: ClassVar[Collection[str] | None] = None
+    usual_levels: ClassVar[int | None] = None
+
+    kind: str
     solver: Literal["builtin", "openfoam"] = "builtin"
     baseline_level: Annotated[Whole, Field(ge=0, le=20)] = 0
 
@@ -24,15 +31,18 @@ class FlowSettings(Section):
 class DuctSettings(FlowSettings):
     """Fully developed flow in a square duct."""
 
+    quantity_names = DUCT_QUANTITIES
+    usual_levels = _PAPER_LEVELS
+
     kind: Literal["duct"]
     reynolds: Reynolds = 1100.0
     turbulence: Literal["k-omega"] = "k-omega"
 
     def build(self, openfoam: OpenFoamSettings, case: CaseSettings | None) -> FlowSolver:
         if self.solver == "openfoam":
-            from mlmcx._openfoam.flows import duct
+            from mlmcx._openfoam.paper import Duct
 
-            return duct(reynolds=self.reynolds, settings=openfoam)
+            return Duct(reynolds=self.reynolds, settings=openfoam)
         from mlmcx._builtin.duct.solver import DuctSolver
 
         return DuctSolver(reynolds=self.reynolds)
@@ -40,6 +50,9 @@ class DuctSettings(FlowSettings):
 
 class HillSettings(FlowSettings):
     """Flow over periodic hills."""
+
+    quantity_names = HILL_QUANTITIES
+    usual_levels = _PAPER_LEVELS
 
     kind: Literal["hill"]
     reynolds: Reynolds = 2800.0
@@ -55,9 +68,9 @@ class HillSettings(FlowSettings):
     def build(self, openfoam: OpenFoamSettings, case: CaseSettings | None) -> FlowSolver:
         options = self.model_dump(include={"reynolds", "turbulence", "width"})
         if self.solver == "openfoam":
-            from mlmcx._openfoam.flows import hill
+            from mlmcx._openfoam.paper import Hill
 
-            return hill(**options, settings=openfoam)
+            return Hill(**options, settings=openfoam)
         from mlmcx._builtin.hill.solver import HillSolver
 
         return HillSolver(**options)
@@ -70,10 +83,10 @@ class UserCaseSettings(FlowSettings):
     solver: Literal["openfoam"] = "openfoam"
 
     def build(self, openfoam: OpenFoamSettings, case: CaseSettings | None) -> FlowSolver:
-        from mlmcx._openfoam.flows import user_case
+        from mlmcx._openfoam.user import UserCase
 
         assert case is not None
-        return user_case(case, settings=openfoam)
+        return UserCase(case, settings=openfoam)
 
 
 FLOWS: dict[str, type[FlowSettings]] = {

@@ -26,14 +26,13 @@ def rans_model(
         field = tables.required("field", FieldSettings)
         openfoam = tables.optional("openfoam", OpenFoamSettings) or OpenFoamSettings()
         case = tables.optional("case", CaseSettings)
-    kind = given["flow"]["kind"]
-    if (kind == "case") != (case is not None):
+    if (flow.kind == "case") != (case is not None):
         raise StudyError(f'{source}: a [case] table and flow.kind = "case" go together.')
 
     solver = flow.build(openfoam, case)
     field = field.resolved(solver.domain())
     strength = Strength(closure, solver)
-    model = RansModel(kind, solver, closure, field, strength, baseline_level=flow.baseline_level)
+    model = RansModel(flow, solver, closure, field, strength)
 
     resolved = {
         "flow": flow.as_table(),

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from mlmcx import StudyError
-from mlmcx._openfoam.flows import user_case
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
+from mlmcx._openfoam.user import UserCase
 
 FIELD = """dimensions {dimensions};
 internalField uniform {value};
@@ -126,7 +126,7 @@ class Folder:
 
     def solver(self, openfoam=None, **table):
         settings = OpenFoamSettings(**openfoam or {})
-        return user_case(CaseSettings(path=self.path, **table), settings=settings)
+        return UserCase(CaseSettings(path=self.path, **table), settings=settings)
 
     def snapshot(self):
         files = sorted(self.path.rglob("*"))

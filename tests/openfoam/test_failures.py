@@ -18,7 +18,7 @@ import pytest
 
 from mlmcx import RunError, Study
 from mlmcx._errors import NotConverged, TimedOut
-from mlmcx._openfoam.flows import duct
+from mlmcx._openfoam.paper import Duct
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.workspace import Workspace
 from mlmcx._resources import shipped
@@ -31,7 +31,7 @@ def level(tmp_path):
     """level(**settings): the coarsest duct, whose solves run with those settings."""
 
     def make(**settings):
-        flow = duct(reynolds=1100, settings=OpenFoamSettings()).prepare(0, None)
+        flow = Duct(reynolds=1100, settings=OpenFoamSettings()).prepare(0, None)
         places = {"scratch": str(tmp_path / "scratch"), "failed_cases": tmp_path / "failed"}
         flow.settings = OpenFoamSettings(**places | settings)
         return flow

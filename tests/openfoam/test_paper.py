@@ -11,7 +11,7 @@ from mlmcx._api.study_file import load_study
 from mlmcx._builtin.hill.solver import HillSolver
 from mlmcx._closures.tensors import deviator
 from mlmcx._meshes.hill import hill_nodes
-from mlmcx._openfoam.flows import duct, hill
+from mlmcx._openfoam.paper import Duct, Hill
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._sampling.noise import generator
 
@@ -102,7 +102,7 @@ def test_hill_solves_of_one_input_agree_ever_better(study, gap):
 @pytest.mark.parametrize(("turbulence", "levels"), [("launder-sharma", 3), ("k-omega", 2)])
 def test_the_hill_baselines_approach_each_other(turbulence, levels, gap):
     flow = {"reynolds": 2800, "turbulence": turbulence, "width": 1.0}
-    builtin, openfoam = HillSolver(**flow), hill(**flow, settings=OpenFoamSettings())
+    builtin, openfoam = HillSolver(**flow), Hill(**flow, settings=OpenFoamSettings())
     gaps, ours, theirs = [], None, None
     for level in range(levels):
         ours, theirs = builtin.prepare(level, ours), openfoam.prepare(level, theirs)
@@ -114,7 +114,7 @@ def test_the_hill_baselines_approach_each_other(turbulence, levels, gap):
 
 @pytest.mark.parametrize("turbulence", ["k-omega", "k-omega-sst"])
 def test_the_hill_carries_its_flow_rate_with_each_model(turbulence):
-    solver = hill(reynolds=2800, turbulence=turbulence, width=1.2, settings=OpenFoamSettings())
+    solver = Hill(reynolds=2800, turbulence=turbulence, width=1.2, settings=OpenFoamSettings())
     flow = solver.prepare(0, None)
     found, cells = flow.baseline.quantities, flow.meshes["cell"]
     columns = (found["u"] * cells.volume).reshape(cells.shape).sum(axis=1)
@@ -123,10 +123,10 @@ def test_the_hill_carries_its_flow_rate_with_each_model(turbulence):
 
 
 def test_a_study_can_name_its_own_template(folder, tmp_path):
-    shipped = duct(reynolds=1100, settings=OpenFoamSettings())
+    shipped = Duct(reynolds=1100, settings=OpenFoamSettings())
     copy = folder(shutil.copytree(shipped.template, tmp_path / "my duct"))
     copy.edit("constant/fvOptions", "(1 0 0)", "(2 0 0)")
-    mine = duct(reynolds=1100, settings=OpenFoamSettings(template=copy.path))
+    mine = Duct(reynolds=1100, settings=OpenFoamSettings(template=copy.path))
     flow = mine.prepare(0, None)
     assert flow.baseline.quantities["u"] @ flow.meshes["cell"].volume == pytest.approx(2, rel=1e-4)
     assert mine.fingerprint() != shipped.fingerprint()

@@ -5,9 +5,10 @@ import shutil
 import pytest
 
 from mlmcx import StudyError
-from mlmcx._openfoam.flows import duct, user_case
 from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.paper import Duct
 from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
+from mlmcx._openfoam.user import UserCase
 
 TURBULENCE = "constant/turbulenceProperties"
 EDITS = [
@@ -95,7 +96,7 @@ def test_sizes(diffuser, make_diffuser):
         diffuser.solver().check(15)
     twins = CaseSettings(paths=[diffuser.path, make_diffuser().path])
     with pytest.raises(StudyError, match="coarse to fine"):
-        user_case(twins, settings=OpenFoamSettings())
+        UserCase(twins, settings=OpenFoamSettings())
 
 
 @pytest.fixture
@@ -137,14 +138,14 @@ def test_missing_openfoam(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr("mlmcx._openfoam.installation._USUAL_BASHRCS", ())
     with pytest.raises(StudyError, match=r"OpenFOAM was not found.*apt install openfoam"):
-        duct(reynolds=1100, settings=OpenFoamSettings()).check(1)
+        Duct(reynolds=1100, settings=OpenFoamSettings()).check(1)
     with pytest.raises(StudyError, match="is not a file"):
         find(OpenFoamSettings(bashrc=str(tmp_path / "absent")))
 
 
 def test_a_template_must_keep_its_block(openfoam, folder, tmp_path):
-    original = duct(reynolds=1100, settings=OpenFoamSettings())
+    original = Duct(reynolds=1100, settings=OpenFoamSettings())
     copy = folder(shutil.copytree(original.template, tmp_path / "mine"))
     copy.edit("system/blockMeshDict", "(0 4 5 1 3 7 6 2)", "(2 6 7 3 1 5 4 0)")
     with pytest.raises(StudyError, match="must keep its one block"):
-        duct(reynolds=1100, settings=OpenFoamSettings(template=copy.path)).prepare(0, None)
+        Duct(reynolds=1100, settings=OpenFoamSettings(template=copy.path)).prepare(0, None)

@@ -11,11 +11,11 @@ from mlmcx._closures.tensors import deviator
 from mlmcx._errors import NotConverged, RunError
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._openfoam import syntax
-from mlmcx._openfoam.flows import user_case
 from mlmcx._openfoam.propose import propose_study
 from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
 from mlmcx._openfoam.standalone import write_case
 from mlmcx._openfoam.stress import StressForce
+from mlmcx._openfoam.user import UserCase
 
 pytestmark = pytest.mark.usefixtures("openfoam")
 BLOCKS = "system/blockMeshDict"
@@ -207,7 +207,7 @@ def test_a_list_of_cases_that_are_not_nested(make_diffuser):
     floor = "    floor { type wall; faces ((0 1 5 4)); }\n"
     coarse.edit(BLOCKS, floor, "")
     coarse.edit(BLOCKS, "    sides", floor + "    sides")
-    solver = user_case(CaseSettings(paths=[coarse.path, fine.path]), settings=OpenFoamSettings())
+    solver = UserCase(CaseSettings(paths=[coarse.path, fine.path]), settings=OpenFoamSettings())
     below = solver.prepare(0, None)
     above = solver.prepare(1, below)
     assert solver.max_levels == 2

@@ -10,7 +10,7 @@ from mlmcx._builtin.limits import require_levels
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, RunError, StudyError
 from mlmcx._flow import DUCT_QUANTITIES, Baseline, FlowLevel, FlowSolver, Solution
-from mlmcx._meshes.duct import duct_edges, duct_meshes
+from mlmcx._meshes.duct import DUCT_DOMAIN, duct_edges, duct_meshes
 from mlmcx._types import Floats
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class DuctSolver(FlowSolver):
         self.reynolds = float(reynolds)
 
     def domain(self) -> dict[str, tuple[float, float]]:
-        return {"y": (0.0, 1.0), "z": (0.0, 1.0)}
+        return DUCT_DOMAIN
 
     def check(self, levels: int) -> None:
         require_levels(levels, "duct", _memory)

@@ -10,7 +10,7 @@ from mlmcx._builtin.limits import require_levels
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, RunError, StudyError, suggest
 from mlmcx._flow import HILL_QUANTITIES, Baseline, FlowLevel, FlowSolver, Solution
-from mlmcx._meshes.hill import TOP, hill_length, hill_meshes, hill_nodes
+from mlmcx._meshes.hill import hill_domain, hill_length, hill_meshes, hill_nodes
 from mlmcx._types import Floats
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class HillSolver(FlowSolver):
         self.reynolds, self.turbulence, self.width = float(reynolds), turbulence, float(width)
 
     def domain(self) -> dict[str, tuple[float, float]]:
-        return {"x": (0.0, hill_length(self.width)), "y": (0.0, TOP)}
+        return hill_domain(self.width)
 
     def check(self, levels: int) -> None:
         require_levels(levels, "hill", _memory)
