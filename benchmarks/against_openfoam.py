@@ -15,11 +15,11 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mlmcx._api.study_file import load_study, study_from_record
 from mlmcx._closures.closure import Realization
-from mlmcx._flow import Solution
+from mlmcx._flow_solver import Solution
 from mlmcx._rans.level import RansLevel
 from mlmcx._sampling.noise import generator
+from mlmcx._study_file import load_study, study_from_record
 
 
 def cpu_time() -> float:

@@ -20,9 +20,9 @@ import numpy as np
 import xarray as xr
 
 import mlmcx
-from mlmcx._archive.batch import Batch
-from mlmcx._archive.writer import Writer
 from mlmcx._model import Layout, Quantity
+from mlmcx._storage.batch import Batch
+from mlmcx._storage.writer import Writer
 
 SIDES = (32, 64, 128)
 BATCH_VALUES = 2**22

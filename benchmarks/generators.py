@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mlmcx._api.study_file import load_study, study_from_tables
 from mlmcx._errors import SampleFailure
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._rans.level import RansLevel
 from mlmcx._sampling.noise import generator
+from mlmcx._study_file import load_study, study_from_tables
 
 
 def measure(level: RansLevel, quantity: str, samples: int) -> tuple[float, float]:

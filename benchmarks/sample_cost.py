@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mlmcx._api.study_file import load_study
-from mlmcx._archive.writer import Writer
 from mlmcx._rans.level import RansLevel
 from mlmcx._sampling.evaluate import Call, assemble, evaluate
+from mlmcx._storage.writer import Writer
+from mlmcx._study_file import load_study
 
 PARTS = ("fields", "closure", "solve", "storage", "engine")
 spent: Counter[str] = Counter()

@@ -19,11 +19,11 @@ import numpy as np
 from distributed import as_completed
 from distributed.security import Security
 
-from mlmcx._archive.batch import Batch
-from mlmcx._archive.chunks import CHUNK_BYTES
-from mlmcx._archive.writer import Writer
 from mlmcx._clusters.scheduler import LOOPBACK, start_scheduler
 from mlmcx._model import Layout, Quantity
+from mlmcx._storage.batch import Batch
+from mlmcx._storage.chunks import CHUNK_BYTES
+from mlmcx._storage.writer import Writer
 
 FIELDS = ("u", "v", "w")
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mlmcx import plot
-    from mlmcx._api.archive import Archive, open
-    from mlmcx._api.run import Run
-    from mlmcx._api.study import Study
     from mlmcx._errors import ArchiveError, MlmcxError, RunError, StudyError
     from mlmcx._fields.gaussian import GaussianField
     from mlmcx._meshes.mesh import Mesh
+    from mlmcx.archive import Archive, open
+    from mlmcx.run import Run
+    from mlmcx.study import Study
 
 __version__ = version("mlmcx")
 __all__ = [
@@ -30,16 +30,16 @@ __all__ = [
 
 # Names load on first use, so reading an archive imports no solver and a worker no matplotlib.
 _HOMES = {
-    "Archive": "_api.archive",
+    "Archive": "archive",
     "ArchiveError": "_errors",
     "GaussianField": "_fields.gaussian",
     "Mesh": "_meshes.mesh",
     "MlmcxError": "_errors",
-    "Run": "_api.run",
+    "Run": "run",
     "RunError": "_errors",
-    "Study": "_api.study",
+    "Study": "study",
     "StudyError": "_errors",
-    "open": "_api.archive",
+    "open": "archive",
 }
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,13 @@ class Model(ABC):
     quantity_names: Collection[str] | None = None
     """The names of its quantities, if they are known before a level is prepared."""
 
+    identity: Mapping[str, Any]
+    """The JSON values that decide its samples, and so must stay the same in one archive."""
+    defaults: Mapping[str, Any] = {}
+    """What a key of ``identity`` means in an archive that was stored before the key existed."""
+    mesh_dims: Mapping[str, str] | None = None
+    """The mesh dimension of each quantity that has one, if its layouts name no quantities."""
+
     @abstractmethod
     def prepare(self, level: int, coarser: Level | None) -> Level:
         """Do the work that a level needs once, such as its baseline. Runs on a worker."""
@@ -69,3 +77,18 @@ class Model(ABC):
 
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run. Runs in the driver before any work."""
+
+    def block(self, level: int) -> int | None:
+        """The number of samples that one call returns, or None if it returns a single one."""
+        return None
+
+    def declared_cost(self, level: int) -> float | None:
+        """The cost of a pair in a unit of the model's own, or None to go by measured time."""
+        return None
+
+    def code_hash(self) -> str | None:
+        """A hash of code that ``identity`` cannot vouch for: "" if it has no hash, None for none.
+
+        Where it differs from an archive's, a few stored samples are computed again as a check.
+        """
+        return None

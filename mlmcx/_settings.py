@@ -1,4 +1,4 @@
-"""Tables of a TOML file, checked before any work, with errors in the user's terms."""
+"""TableChecker of a TOML file, checked before any work, with errors in the user's terms."""
 
 import re
 import tomllib
@@ -30,6 +30,11 @@ class Section(BaseModel):
     def as_table(self) -> dict[str, Any]:
         """Every setting, defaults included, in values that TOML and JSON can hold."""
         return self.model_dump(mode="json", exclude_none=True)
+
+    def defaults(self) -> dict[str, Any]:
+        """The default of each setting that has one, in JSON values, down through inner tables."""
+        own = self.model_construct().model_dump(mode="json", warnings=False)
+        return own | {name: x.defaults() for name, x in self if isinstance(x, Section)}
 
 
 S = TypeVar("S", bound=Section)
@@ -106,7 +111,7 @@ def validate(
         raise _refusal(source, faults) from None
 
 
-class Tables:
+class TableChecker:
     """Checks several tables of one file, and reports all their faults on leaving the block.
 
     A table with a fault comes back as None, so use the results after the block only.
@@ -116,7 +121,7 @@ class Tables:
         self._given, self._source, self._folder = given, source, folder
         self._faults: list[str] = []
 
-    def __enter__(self) -> "Tables":
+    def __enter__(self) -> "TableChecker":
         return self
 
     def __exit__(self, kind: object, *details: object) -> None:

@@ -10,14 +10,14 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from mlmcx._errors import StudyError
-from mlmcx._presentation.fields import field, overview, streamlines
-from mlmcx._presentation.inputs import barycentric, realization, stress_densities
-from mlmcx._presentation.levels import convergence, samples, work
-from mlmcx._presentation.lines import profiles, wall, y_plus
-from mlmcx._presentation.reference import coverage, read_reference
+from mlmcx._report.fields import field, overview, streamlines
+from mlmcx._report.inputs import barycentric, realization, stress_densities
+from mlmcx._report.levels import convergence, samples, work
+from mlmcx._report.lines import profiles, wall, y_plus
+from mlmcx._report.reference import coverage, read_reference
 
 if TYPE_CHECKING:
-    from mlmcx._api.run import Run
+    from mlmcx.run import Run
 
 __all__ = [
     "barycentric",
@@ -47,10 +47,10 @@ def live(
     path, whichever process or machine writes it. The archive need not exist yet. The widget looks
     every ``interval`` seconds until its ``close()`` is called.
     """
-    from mlmcx._api.archive import Archive
-    from mlmcx._api.run import Run
-    from mlmcx._presentation.live import LiveView
-    from mlmcx._presentation.widget import live_widget
+    from mlmcx._report.live import LiveView
+    from mlmcx._report.widget import live_widget
+    from mlmcx.archive import Archive
+    from mlmcx.run import Run
 
     if not isinstance(source, Run | str | PathLike):
         raise StudyError(f"live follows a run from study.start, an archive or a path: {source!r}.")

@@ -3,6 +3,10 @@ import os
 import pytest
 from hypothesis import settings
 
+from mlmcx import StudyError
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.settings import OpenFoamSettings
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -25,3 +29,11 @@ def need():
             (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
 
     return check
+
+
+@pytest.fixture(scope="session")
+def openfoam(need):
+    try:
+        find(OpenFoamSettings())
+    except StudyError as error:
+        need(False, str(error))

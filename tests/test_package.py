@@ -2,6 +2,8 @@ import ast
 import subprocess
 import sys
 import zipfile
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,39 +11,78 @@ import pytest
 import mlmcx
 
 ROOT = Path(__file__).parent.parent
-BASE = {"_meshes", "_tables"}
-# What each sub-package may import, beside BASE and the top-level modules.
+SOURCE = ROOT / "mlmcx"
+SHARED = ["_types", "_errors", "_text", "_memory", "_resources", "_jit", "_cache", "_settings"]
+BASE = {*SHARED, "_meshes", "_tables", "_model"}
+ENGINE = {"_storage", "_clusters", "_sampling", "_estimators", "_adaptive"}
+FLOW = {"_flow_solver", "_numerics", "_openfoam", "_flows", "_fields", "_closures", "_rans"}
+BELOW = ENGINE | FLOW | {"_report", "_study_file", "_execution"}
+# What each package or module may import, beside BASE.
 ALLOWED = {
-    "_meshes": set(),
-    "_tables": set(),
+    **{name: set() for name in BASE},
+    "_flow_solver": set(),
+    "_numerics": set(),
     "_fields": set(),
     "_closures": set(),
-    "_builtin": set(),
-    "_openfoam": set(),
-    "_archive": set(),
+    "_openfoam": {"_flow_solver"},
+    "_flows": {"_flow_solver", "_numerics", "_openfoam"},
+    "_rans": {"_flow_solver", "_closures", "_fields", "_flows", "_openfoam", "_sampling"},
+    "_storage": set(),
     "_clusters": set(),
-    "_estimators": {"_archive"},
-    "_sampling": {"_archive", "_clusters"},
-    "_adaptive": {"_archive", "_estimators", "_sampling"},
-    "_rans": {"_builtin", "_closures", "_fields", "_openfoam", "_sampling"},
+    "_sampling": {"_storage", "_clusters"},
+    "_estimators": {"_storage"},
+    "_adaptive": {"_storage", "_estimators", "_sampling"},
+    "_study_file": {"_storage", "_sampling", "_rans"},
+    "_report": {"_storage", "_estimators", "_sampling", "_closures", "_rans"},
+    "_execution": ENGINE | {"_report", "_study_file"},
+    "archive": {"_storage", "_estimators", "_report"},
+    "run": BELOW | {"archive"},
+    "study": BELOW | {"archive", "run"},
+    "plot": {"_report", "archive", "run"},
+    "_cli": BELOW | {"archive", "study", "plot"},
+    "__init__": {"_fields", "archive", "run", "study", "plot"},
+    "__main__": {"_cli"},
+}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text())
+    for path in SOURCE.rglob("*.py")
 }
 
 
-def imported(package):
-    for path in (ROOT / "mlmcx" / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def imported(module):
+    """The modules that one imports anywhere: in functions and for type checking too."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                package = f"{node.module}.__init__"
+                yield next(
+                    n for n in (name, package, node.module) if n in MODULES or n == node.module
+                )
 
 
-@pytest.mark.parametrize("package", ALLOWED)
-def test_imports_go_one_way(package):
-    names = list(imported(package))
-    inside = {n[1] for n in names if n[0] == "mlmcx" and (ROOT / "mlmcx" / n[1]).is_dir()}
-    assert inside <= ALLOWED[package] | BASE | {package}
-    assert not {n[0] for n in names} & {"matplotlib", "rich", "click"}
+@pytest.mark.parametrize("part", sorted({module.split(".")[1] for module in MODULES}))
+def test_imports_go_one_way(part):
+    names = [n.split(".") for m in MODULES if m.split(".")[1] == part for n in imported(m)]
+    assert {n[1] for n in names if n[0] == "mlmcx" and n[1:]} <= ALLOWED[part] | BASE | {part}
+    if part not in ("_report", "_cli", "plot"):
+        assert not {n[0] for n in names} & {"matplotlib", "rich", "click"}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set(imported(module)) & MODULES.keys() for module in MODULES}
+    assert set(TopologicalSorter(graph).static_order()) == MODULES.keys()
+
+
+def test_no_class_name_means_two_things():
+    names = Counter(
+        node.name
+        for tree in MODULES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_opening_an_archive_loads_no_solver_and_no_plotting():
@@ -49,7 +90,7 @@ def test_opening_an_archive_loads_no_solver_and_no_plotting():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    heavy = {"numba", "distributed", "matplotlib", "mlmcx._builtin", "mlmcx._openfoam"}
+    heavy = {"numba", "distributed", "matplotlib", "mlmcx._flows", "mlmcx._openfoam"}
     assert not heavy & set(loaded.stdout.split())
 
 

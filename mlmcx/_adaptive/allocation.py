@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlmcx._adaptive.error_model import ErrorModel, bounded
 from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope
-from mlmcx._adaptive.outlook import Outlook, bounded
 from mlmcx._estimators import convergence
-from mlmcx._estimators.survey import LevelSurvey
+from mlmcx._estimators.level_statistics import LevelStatistics
 from mlmcx._types import Floats
 
 # Shares of the tolerance. The bias is known only roughly, so it counts for more than its square.
@@ -44,7 +44,7 @@ def optimal(variances: Floats, costs: Floats, error: float, floor: Floats) -> Fl
 
 
 @dataclass(frozen=True)
-class Plan:
+class Allocation:
     """Counts, with the CPU ``seconds`` and the ``work`` of all their samples, stored or not.
 
     ``good`` are the samples expected not to fail. ``each`` is the CPU time of one, on every level
@@ -62,7 +62,7 @@ class Planner:
     """Plans that keep ``floor``, the counts already asked for, and end on at most ``levels``."""
 
     def __init__(
-        self, measured: Sequence[LevelSurvey], scope: Scope, floor: Sequence[int], levels: int
+        self, measured: Sequence[LevelStatistics], scope: Scope, floor: Sequence[int], levels: int
     ) -> None:
         self._scope = scope
         self._choices = range(len(measured), max(levels, len(measured)) + 1)
@@ -74,7 +74,9 @@ class Planner:
         declared = scope.declared_costs[: len(self._floor)]
         self._work = np.array(declared) if len(declared) == len(self._floor) else self.seconds
 
-    def for_tolerances(self, outlooks: Sequence[Outlook], tolerances: Sequence[float]) -> Plan:
+    def for_tolerances(
+        self, outlooks: Sequence[ErrorModel], tolerances: Sequence[float]
+    ) -> Allocation:
         """The cheapest plan whose bias is small enough, or else the one on the most levels."""
         aims = list(zip(outlooks, tolerances, strict=True))
         enough = [n for n in self._choices if all(o.bias(n) <= _BIAS * t for o, t in aims)]
@@ -90,7 +92,7 @@ class Planner:
             plans.append(self._plan(good))
         return min(plans, key=lambda plan: plan.work)
 
-    def for_seconds(self, outlooks: Sequence[Outlook], seconds: float) -> Plan:
+    def for_seconds(self, outlooks: Sequence[ErrorModel], seconds: float) -> Allocation:
         """The plan within that CPU time whose largest error is least.
 
         Errors count against their tolerance, or without one against the estimate's size.
@@ -100,17 +102,19 @@ class Planner:
         scales *= np.max([o.sampling for o in outlooks] / scales) or 1.0
         aims = list(zip(outlooks, scales, strict=True))
 
-        def worst(plan: Plan) -> float:
+        def worst(plan: Allocation) -> float:
             n = len(plan.counts)
             return max(np.hypot(o.sampling_error(plan.good), o.bias(n)) / s for o, s in aims)
 
         plans = [self._spending(aims, levels, seconds) for levels in self._choices]
         return min([plans[0], *(plan for plan in plans if plan.seconds <= seconds)], key=worst)
 
-    def _spending(self, aims: Sequence[tuple[Outlook, float]], levels: int, seconds: float) -> Plan:
+    def _spending(
+        self, aims: Sequence[tuple[ErrorModel, float]], levels: int, seconds: float
+    ) -> Allocation:
         """Bisect on the logarithm of a factor that all the sampling errors share."""
 
-        def plan(exponent: float) -> Plan:
+        def plan(exponent: float) -> Allocation:
             good = (self._floor * self._success)[:levels]
             for outlook, scale in aims:
                 good = self._optimal(outlook, scale * 10**exponent, good)
@@ -122,7 +126,7 @@ class Planner:
             tight, loose = (tight, middle) if plan(middle).seconds <= seconds else (middle, loose)
         return plan(loose)
 
-    def _to_trust(self, outlook: Outlook, levels: int, error: float) -> Floats:
+    def _to_trust(self, outlook: ErrorModel, levels: int, error: float) -> Floats:
         """Enough samples to believe a level's statistics, where they add little to the cost.
 
         A few samples of a skewed correction mostly understate both its size and its variance,
@@ -132,21 +136,21 @@ class Planner:
         least = (np.sqrt(outlook.variances(levels) * work).sum() / error) ** 2
         return np.minimum(_TRUSTED[outlook.target.statistic], _TRUST_SHARE * least / work)
 
-    def _optimal(self, outlook: Outlook, error: float, floor: Floats) -> Floats:
+    def _optimal(self, outlook: ErrorModel, error: float, floor: Floats) -> Floats:
         costs = (self._work / self._success)[: len(floor)]
         return optimal(outlook.variances(len(floor)), costs, error, floor)
 
-    def _plan(self, good: Floats) -> Plan:
+    def _plan(self, good: Floats) -> Allocation:
         n = len(good)
         tries = np.minimum(good / self._success[:n], _MOST)
         whole = np.ceil(tries * (1 - 1e-14)).astype(np.int64)
         counts = np.where(whole > self._floor[:n], self._scope.rounded(whole.tolist()), whole)
         seconds, work = counts @ self.seconds[:n], counts @ self._work[:n]
         good = counts * self._success[:n]
-        return Plan(counts.tolist(), good, self.seconds, float(seconds), float(work))
+        return Allocation(counts.tolist(), good, self.seconds, float(seconds), float(work))
 
 
-def suffices(outlook: Outlook, most_levels: int) -> bool:
+def suffices(outlook: ErrorModel, most_levels: int) -> bool:
     """Whether a target is met. It asks a little less than a plan aims for, or rounds would not end.
 
     A large bias is accepted only where no level can be added.

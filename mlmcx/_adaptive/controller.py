@@ -6,10 +6,10 @@ from itertools import zip_longest
 
 import numpy as np
 
-from mlmcx._adaptive.allocation import FUTILE, Plan, Planner, suffices
+from mlmcx._adaptive.allocation import FUTILE, Allocation, Planner, suffices
+from mlmcx._adaptive.error_model import ErrorModel
 from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope, Target
-from mlmcx._adaptive.outlook import Outlook
-from mlmcx._estimators.survey import LevelSurvey, Survey
+from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatistics
 
 _STEP = 3
 _BUDGET_AIM, _BUDGET_SPENT = 0.98, 0.95
@@ -33,7 +33,7 @@ class Round:
 
     targets: list[int]
     checkpoint: list[int]
-    forecast: Plan | None = None
+    forecast: Allocation | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,9 @@ class Controller:
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
 
-    def decide(self, surveys: Mapping[Target, Survey], targets: Sequence[int]) -> Round | Verdict:
+    def decide(
+        self, surveys: Mapping[Target, MultilevelStatistics], targets: Sequence[int]
+    ) -> Round | Verdict:
         """``surveys`` end at the last checkpoint, and ``targets`` were asked for so far."""
         levels = next(iter(surveys.values())).levels if surveys else []
         asked = list(targets)
@@ -60,14 +62,17 @@ class Controller:
         return decision
 
     def forecast(
-        self, outlooks: Sequence[Outlook], levels: Sequence[LevelSurvey], floor: Sequence[int]
-    ) -> Plan:
+        self,
+        outlooks: Sequence[ErrorModel],
+        levels: Sequence[LevelStatistics],
+        floor: Sequence[int],
+    ) -> Allocation:
         """The counts that the whole run would end with, if the statistics stay as they are."""
         planner = Planner(levels, self._scope, floor, self._most_levels(outlooks))
         return self._plan(planner, outlooks, [o.tolerance for o in outlooks], self._scope.budget)
 
     def _lacking_samples(
-        self, levels: Sequence[LevelSurvey], targets: Sequence[int]
+        self, levels: Sequence[LevelStatistics], targets: Sequence[int]
     ) -> Round | Verdict | None:
         """Every level needs a few good samples before anything can be said."""
         counts = [max(pair) for pair in zip_longest(self._scope.pilot(), targets, fillvalue=0)]
@@ -81,11 +86,14 @@ class Controller:
         return Round(counts, counts) if lacking else None
 
     def _next(
-        self, surveys: Mapping[Target, Survey], levels: Sequence[LevelSurvey], asked: list[int]
+        self,
+        surveys: Mapping[Target, MultilevelStatistics],
+        levels: Sequence[LevelStatistics],
+        asked: list[int],
     ) -> Round | Verdict:
         if why := overflow(surveys):
             return Verdict(False, why)
-        outlooks = [Outlook(target, survey, patient=True) for target, survey in surveys.items()]
+        outlooks = [ErrorModel(target, survey, patient=True) for target, survey in surveys.items()]
         if not any(outlook.sampling for outlook in outlooks) and levels[0].rows < _RARE_EVENTS:
             counts = self._scope.rounded([max(_RARE_EVENTS, asked[0]), *asked[1:]])
             return Round(counts, counts)
@@ -105,7 +113,7 @@ class Controller:
         )
 
     def _more(
-        self, unmet: Sequence[Outlook], levels: Sequence[LevelSurvey], asked: list[int]
+        self, unmet: Sequence[ErrorModel], levels: Sequence[LevelStatistics], asked: list[int]
     ) -> list[int] | None:
         """The next round's counts, or None if the budget can buy nothing more."""
         budget, tolerant = self._scope.budget, unmet[0].target.has_tolerance
@@ -129,7 +137,7 @@ class Controller:
         return counts if affordable else None
 
     def _checkpoint(
-        self, levels: Sequence[LevelSurvey], asked: list[int], counts: list[int]
+        self, levels: Sequence[LevelStatistics], asked: list[int], counts: list[int]
     ) -> list[int]:
         """Halfway through what has not been seen, unless the round adds little."""
         if len(counts) == len(asked) and sum(counts) <= _SMALL_ROUND * sum(asked):
@@ -141,10 +149,10 @@ class Controller:
     def _plan(
         self,
         planner: Planner,
-        outlooks: Sequence[Outlook],
+        outlooks: Sequence[ErrorModel],
         tolerances: Sequence[float],
         seconds: float | None,
-    ) -> Plan:
+    ) -> Allocation:
         if outlooks[0].target.has_tolerance:
             plan = planner.for_tolerances(outlooks, [max(t, 1e-100) for t in tolerances])
             if seconds is None or plan.seconds <= seconds:
@@ -152,13 +160,13 @@ class Controller:
         assert seconds is not None
         return planner.for_seconds(outlooks, _BUDGET_AIM * seconds)
 
-    def _most_levels(self, outlooks: Sequence[Outlook]) -> int:
+    def _most_levels(self, outlooks: Sequence[ErrorModel]) -> int:
         stalled = [o.stalled for o in outlooks if o.bias(o.levels) > o.tolerance]
         if stalled and all(stalled) and not self._scope.insist:
             return outlooks[0].levels
         return self._scope.most_levels
 
-    def _excuse(self, outlook: Outlook, most_levels: int) -> str:
+    def _excuse(self, outlook: ErrorModel, most_levels: int) -> str:
         """Why more work would not bring this target within its tolerance, if that is so."""
         bias, finest = outlook.bias(outlook.levels), outlook.levels - 1
         if outlook.levels >= most_levels and outlook.sampling <= FUTILE * bias:
@@ -170,7 +178,9 @@ class Controller:
             return "The estimate cannot be told from zero: give an absolute tolerance too."
         return ""
 
-    def _nudged(self, unmet: Sequence[Outlook], counts: list[int], most_levels: int) -> list[int]:
+    def _nudged(
+        self, unmet: Sequence[ErrorModel], counts: list[int], most_levels: int
+    ) -> list[int]:
         """The plan is met and the tolerance is not: the bias is larger or noisier than planned."""
         noisy = {level for outlook in unmet for level in outlook.unresolved()}
         if len(counts) < most_levels and not any(outlook.sampling for outlook in unmet):
@@ -179,7 +189,7 @@ class Controller:
         return self._scope.rounded(more)
 
 
-def overflow(surveys: Mapping[Target, Survey]) -> str:
+def overflow(surveys: Mapping[Target, MultilevelStatistics]) -> str:
     """Why no counts can be planned, if a solve has blown up without failing."""
     for target, survey in surveys.items():
         for level, term in zip(survey.levels, survey.terms, strict=True):
@@ -191,7 +201,7 @@ def overflow(surveys: Mapping[Target, Survey]) -> str:
     return ""
 
 
-def out_of_budget(surveys: Mapping[Target, Survey]) -> Verdict:
+def out_of_budget(surveys: Mapping[Target, MultilevelStatistics]) -> Verdict:
     """The verdict on the samples as they are, however few."""
     if not all(target.has_tolerance for target in surveys):
         return Verdict(None)

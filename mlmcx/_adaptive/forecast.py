@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from mlmcx._adaptive.controller import FEWEST_GOOD, Controller, overflow
+from mlmcx._adaptive.error_model import ErrorModel
 from mlmcx._adaptive.goal import Scope
-from mlmcx._adaptive.outlook import Outlook
 from mlmcx._adaptive.tally import Tally
 from mlmcx._errors import ArchiveError
 from mlmcx._sampling.settings import SamplingSettings
@@ -25,7 +25,7 @@ def forecast(stored: Sequence[xr.Dataset], settings: SamplingSettings, scope: Sc
         )
     if why := overflow(surveys):
         raise ArchiveError(why)
-    outlooks = [Outlook(target, survey) for target, survey in surveys.items()]
+    outlooks = [ErrorModel(target, survey) for target, survey in surveys.items()]
     rows = [level.rows for level in levels]
     plan = Controller(scope).forecast(outlooks, levels, rows)
     count = len(plan.counts)

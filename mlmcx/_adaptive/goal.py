@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from mlmcx._errors import StudyError
 from mlmcx._estimators.pairs import Statistic
 from mlmcx._model import Model
-from mlmcx._sampling.function import FunctionModel
 from mlmcx._sampling.settings import SamplingSettings
 
 _DEFAULT_MOST_LEVELS = 10
@@ -66,10 +65,8 @@ class Scope:
     @classmethod
     def of(cls, settings: SamplingSettings, model: Model) -> "Scope":
         most = settings.levels or _feasible_levels(model, len(settings.samples or ()))
-        blocks, costs = [], []
-        if isinstance(model, FunctionModel):
-            blocks = [model.block(level) or 1 for level in range(most)]
-            costs = [cost for level in range(most) if (cost := model.declared_cost(level))]
+        blocks = [model.block(level) or 1 for level in range(most)]
+        costs = [cost for level in range(most) if (cost := model.declared_cost(level))]
         budget = None if settings.budget is None else 3600 * settings.budget
         return cls(most, settings.samples or (), budget, blocks, costs, bool(settings.levels))
 

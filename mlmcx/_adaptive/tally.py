@@ -9,9 +9,9 @@ import xarray as xr
 from mlmcx._adaptive.goal import Target, targets_of
 from mlmcx._estimators.blocks import merge
 from mlmcx._estimators.hierarchy import Hierarchy, split
+from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatistics, pair_moments
 from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.pairs import Pairs
-from mlmcx._estimators.survey import LevelSurvey, Survey, pair_moments
 from mlmcx._estimators.variables import Variable, stored_variables
 from mlmcx._sampling.layouts import require_quantities
 from mlmcx._sampling.settings import SamplingSettings
@@ -33,7 +33,7 @@ class Tally:
 
     def surveys(
         self, stored: Sequence[xr.Dataset], counts: Sequence[int] | None = None
-    ) -> dict[Target, Survey]:
+    ) -> dict[Target, MultilevelStatistics]:
         """Each target's statistics over the first ``counts`` rows, or over all."""
         hierarchy = Hierarchy(stored)
         known = stored_variables(hierarchy)
@@ -61,10 +61,10 @@ class Tally:
         self._seconds[level] = self._seconds.get(level, 0.0) + seconds
         self._rows[level] += len(rows)
 
-    def _level(self, hierarchy: Hierarchy, level: int, variable: Variable) -> LevelSurvey:
+    def _level(self, hierarchy: Hierarchy, level: int, variable: Variable) -> LevelStatistics:
         moments, rows = self._moments.get((variable.name, level)), self._rows[level]
         seconds = self._seconds.get(level, 0.0) / max(rows, 1)
-        return LevelSurvey(
+        return LevelStatistics(
             level=level,
             h=hierarchy.stored[level].attrs["h"],
             rows=rows,
@@ -76,7 +76,7 @@ class Tally:
         )
 
 
-def _survey(levels: Sequence[LevelSurvey], target: Target) -> Survey:
+def _survey(levels: Sequence[LevelStatistics], target: Target) -> MultilevelStatistics:
     """The sum ends before the first level that has no good sample."""
     used = next((level.level for level in levels if not level.samples), len(levels))
-    return Survey(levels, range(used), target.statistic)
+    return MultilevelStatistics(levels, range(used), target.statistic)

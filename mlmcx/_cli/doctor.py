@@ -7,15 +7,15 @@ import click
 import numpy as np
 
 import mlmcx
-from mlmcx._api.study_file import find_study
 from mlmcx._cache import cache_folder
 from mlmcx._closures.tensors import deviator
 from mlmcx._errors import RunError
+from mlmcx._flows.duct.openfoam import Duct
 from mlmcx._openfoam.installation import find
-from mlmcx._openfoam.paper import Duct
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.workspace import workspace
 from mlmcx._settings import read_toml, validate
+from mlmcx._study_file import find_study
 from mlmcx._types import Floats
 
 _REYNOLDS = 1100.0

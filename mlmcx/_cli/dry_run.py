@@ -7,9 +7,9 @@ from typing import Any
 import click
 import xarray as xr
 
-from mlmcx._api.study import Study
 from mlmcx._errors import StudyError
-from mlmcx._presentation.words import duration
+from mlmcx._report.formatting import duration
+from mlmcx.study import Study
 
 _GOAL = ("tolerance", "relative_tolerance", "budget", "quantity", "statistic", "levels")
 

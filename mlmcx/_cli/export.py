@@ -8,9 +8,6 @@ from typing import Any
 import click
 import dask
 
-from mlmcx._api.archive import Archive
-from mlmcx._api.archive import open as open_archive
-from mlmcx._api.study_file import study_from_record
 from mlmcx._errors import ArchiveError, StudyError
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
@@ -22,6 +19,9 @@ from mlmcx._openfoam.standalone import write_case
 from mlmcx._rans.level import RansLevel
 from mlmcx._rans.model import RansModel
 from mlmcx._sampling.noise import generator
+from mlmcx._study_file import study_from_record
+from mlmcx.archive import Archive
+from mlmcx.archive import open as open_archive
 
 _ENDINGS = {"vtk": "-vtk", "openfoam": "-openfoam", "netcdf": ".nc"}
 

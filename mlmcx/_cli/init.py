@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
-from mlmcx._api.study_file import catalog
 from mlmcx._errors import StudyError, suggest
 from mlmcx._resources import shipped
+from mlmcx._study_file import catalog
 
 
 @click.command("init")
@@ -54,6 +54,6 @@ def command(source: str, out: Path | None, force: bool) -> None:
 
 
 def _proposal(case: Path, out: Path) -> str:
-    from mlmcx._openfoam.propose import propose_study
+    from mlmcx._flows.case.propose import propose_study
 
     return propose_study(case, out)

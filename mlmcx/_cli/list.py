@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import click
 from rich.filesize import decimal
 
-from mlmcx._api.study_file import catalog
 from mlmcx._errors import MlmcxError
-from mlmcx._presentation.words import number, printable
+from mlmcx._report.formatting import number, printable
 from mlmcx._settings import read_toml
+from mlmcx._study_file import catalog
 
 if TYPE_CHECKING:
-    from mlmcx._archive.listing import Entry
+    from mlmcx._storage.listing import Entry
 
 
 @click.command("list")
@@ -22,7 +22,7 @@ def command(folder: str | None) -> None:
     if folder is None:
         _print([[name, read_toml(path)["description"]] for name, path in catalog().items()])
         return
-    from mlmcx._archive.listing import list_archives
+    from mlmcx._storage.listing import list_archives
 
     rows = [_row(entry) for entry in list_archives(folder)]
     if rows:
@@ -32,8 +32,8 @@ def command(folder: str | None) -> None:
 
 
 def _row(entry: "Entry") -> list[str]:
-    from mlmcx._api.archive import Archive
-    from mlmcx._presentation.subject import main_quantity
+    from mlmcx._report.queries import main_quantity
+    from mlmcx.archive import Archive
 
     name = PurePosixPath(entry.path.partition("::")[0]).name
     if entry.snapshot is None:

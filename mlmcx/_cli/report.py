@@ -26,9 +26,9 @@ def command(
     archive: str, out: Path | None, quantity: str | None, references: tuple[str, ...]
 ) -> None:
     """Write one self-contained HTML file: the answer, its error, warnings, figures and inputs."""
-    from mlmcx._api.archive import Archive
-    from mlmcx._presentation.reference import read_reference
-    from mlmcx._presentation.report import report_html
+    from mlmcx._report.reference import read_reference
+    from mlmcx._report.report import report_html
+    from mlmcx.archive import Archive
 
     opened = Archive(archive)
     tables = [read_reference(path, at=at) for path, at in map(_located, references)]

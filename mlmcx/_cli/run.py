@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
-from mlmcx._api.study import Study
 from mlmcx._cli.dry_run import dry_run
 from mlmcx._errors import MlmcxError
-from mlmcx._presentation.progress import terminal_progress
-from mlmcx._presentation.summary import print_summary
+from mlmcx._report.progress import terminal_progress
+from mlmcx._report.summary import print_summary
+from mlmcx.study import Study
 
 
 def _counts(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int] | None:

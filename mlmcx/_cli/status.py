@@ -4,10 +4,10 @@ import json
 
 import click
 
-from mlmcx._api.archive import Archive
 from mlmcx._errors import ArchiveError
-from mlmcx._presentation.digest import summary_data
-from mlmcx._presentation.summary import print_summary
+from mlmcx._report.summary import print_summary
+from mlmcx._report.summary_data import summary_data
+from mlmcx.archive import Archive
 
 
 @click.command("status")

@@ -15,7 +15,7 @@ from distributed import Client
 from distributed.diagnostics.plugin import SchedulerPlugin
 from distributed.scheduler import WorkerState
 
-from mlmcx._clusters import gate
+from mlmcx._clusters import wall_time
 from mlmcx._clusters.fleet import Fleet, Job
 from mlmcx._clusters.jobs import JobPlan
 from mlmcx._clusters.pool import Pool
@@ -123,7 +123,7 @@ class _BatchPool(OwnPool):
         return by_job
 
     def _observe(self) -> None:
-        for _, event in self.scheduler.get_events(gate.OVERRUN):
+        for _, event in self.scheduler.get_events(wall_time.OVERRUN):
             raise self._too_long(f"{event['task']} was unfinished after {event['seconds']:.0f} s")
         if self._witness.finished_task:
             self._witness.finished_task, self._fruitless.count = False, 0

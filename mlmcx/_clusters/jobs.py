@@ -12,7 +12,7 @@ from typing import Any
 import dask
 
 from mlmcx._cache import cache_folder
-from mlmcx._clusters import gate
+from mlmcx._clusters import wall_time
 from mlmcx._clusters.pool import WORKER_ENVIRONMENT
 from mlmcx._clusters.profile import Profile, load_profile
 from mlmcx._clusters.systems import SYSTEMS
@@ -94,7 +94,7 @@ class JobPlan:
 
         The batch system limits memory. Dask would pause a worker for good over a large sample.
         """
-        arguments = ["--nthreads", "1", "--memory-limit", "0", "--preload", gate.__name__]
+        arguments = ["--nthreads", "1", "--memory-limit", "0", "--preload", wall_time.__name__]
         arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         if self.profile.tls:
             arguments += ["--protocol", "tls"]
@@ -106,7 +106,7 @@ class JobPlan:
         profile = self.profile
         lines = [
             f"exec >>{quote(str(log))} 2>&1",
-            f"export {gate.JOB_END}=$(($(date +%s) + {self.usable_seconds}))",
+            f"export {wall_time.JOB_END}=$(($(date +%s) + {self.usable_seconds}))",
             f"cd {quote(os.getcwd())}",
             *self.setting("job-script-prologue"),
             *(f"module load {quote(module)} || exit" for module in profile.modules),

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import dask
 import numpy as np
 
-from mlmcx._archive.manifest import plain
 from mlmcx._estimators import central
 from mlmcx._estimators.blocks import Block
 from mlmcx._estimators.convergence import SLOWEST_ALPHA
 from mlmcx._estimators.hierarchy import Hierarchy
+from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.pairs import ROUND_OFF, average
-from mlmcx._estimators.survey import Survey
-from mlmcx._estimators.tables import Tables
+from mlmcx._estimators.tables import LevelTables
 from mlmcx._estimators.variables import Variable
+from mlmcx._storage.manifest import plain
 from mlmcx._types import Floats, Ints
 
 Severity = Literal["warning", "note"]
@@ -46,7 +46,7 @@ def diagnose(
     hierarchy: Hierarchy, variable: Variable, reasons: Callable[[int], dict[int, str]]
 ) -> list[Diagnostic]:
     """All findings for one quantity, the warnings first."""
-    tables = Tables(hierarchy, variable, "mean")
+    tables = LevelTables(hierarchy, variable, "mean")
     enough = any(hierarchy.good(level) > 1 for level in hierarchy.levels)
     lazy = central.variance(hierarchy, variable).value if enough else np.zeros(1)
     survey, variance = dask.compute(tables.survey(), lazy)
@@ -65,7 +65,7 @@ def diagnose(
     return sorted(found, key=lambda diagnostic: diagnostic.severity != "warning")
 
 
-def _few_samples(survey: Survey) -> Iterator[Diagnostic]:
+def _few_samples(survey: MultilevelStatistics) -> Iterator[Diagnostic]:
     for level, term in zip(survey.levels, survey.terms, strict=True):
         kind, data = "few_samples", {"samples": level.samples}
         if not level.samples:
@@ -99,7 +99,7 @@ def _failures(
             yield Diagnostic("failed_samples", "warning", level, message, data)
 
 
-def _couplings(survey: Survey) -> Iterator[Diagnostic]:
+def _couplings(survey: MultilevelStatistics) -> Iterator[Diagnostic]:
     table = survey.level_statistics()
     for k, level in enumerate(survey.levels):
         n, gap = level.level, float(table["consistency"][k])
@@ -142,7 +142,7 @@ def _leaders(mean: Floats, block: Block) -> _Leaders:
     return _Leaders.among(block.ids, squares)
 
 
-def _heavy_tails(survey: Survey, tables: Tables) -> Iterator[Diagnostic]:
+def _heavy_tails(survey: MultilevelStatistics, tables: LevelTables) -> Iterator[Diagnostic]:
     for level, term in zip(survey.levels, survey.terms, strict=True):
         if not level.pairs or not term.kurtosis > _SUSPECT_KURTOSIS:
             continue
@@ -175,7 +175,7 @@ def _negative_variance(
         yield Diagnostic("negative_variance", severity, None, message, data)
 
 
-def _coarse_level(survey: Survey) -> Iterator[Diagnostic]:
+def _coarse_level(survey: MultilevelStatistics) -> Iterator[Diagnostic]:
     """At the best allocation, cost times error^2 is (sum sqrt(variance_l cost_l))^2."""
     if len(survey.levels) < 2:
         return

@@ -7,12 +7,12 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
-from mlmcx._archive.batch import Status
-from mlmcx._archive.names import coarse_name
-from mlmcx._archive.reader import prolongation
 from mlmcx._estimators.blocks import Block, Grid, Member
 from mlmcx._meshes.dataset import mesh_dims, mesh_from_dataset, mesh_name
 from mlmcx._meshes.mesh import Mesh
+from mlmcx._storage.batch import Status
+from mlmcx._storage.names import coarse_name
+from mlmcx._storage.reader import prolongation
 from mlmcx._types import Floats, Ints
 
 if TYPE_CHECKING:

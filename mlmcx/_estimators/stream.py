@@ -11,10 +11,10 @@ from mlmcx._estimators.blocks import Block, merge
 from mlmcx._estimators.graph import Terms, first_run
 from mlmcx._estimators.hierarchy import Hierarchy, split
 from mlmcx._estimators.labels import label, raised
+from mlmcx._estimators.level_statistics import pair_moments
 from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.spread import all_spreads
-from mlmcx._estimators.survey import pair_moments
-from mlmcx._estimators.tables import SCALAR_ROWS, Tables, assemble, costs_in
+from mlmcx._estimators.tables import SCALAR_ROWS, LevelTables, assemble, costs_in
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Ints
 
@@ -68,11 +68,11 @@ class Stream:
 
     def __init__(self) -> None:
         self._seen: dict[int, _Seen] = {}
-        self._tables: Tables | None = None
+        self._tables: LevelTables | None = None
 
     def advance(self, hierarchy: Hierarchy, variable: Variable) -> bool:
         """Take in a later commit, and say if it changes anything."""
-        tables, old = Tables(hierarchy, variable, "mean"), self._tables
+        tables, old = LevelTables(hierarchy, variable, "mean"), self._tables
         if old and old.hierarchy.levels == hierarchy.levels:
             hierarchy.share_meshes(old.hierarchy)
         elif hierarchy.has_mesh(variable.quantity.dim):

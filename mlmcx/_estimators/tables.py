@@ -14,9 +14,14 @@ from mlmcx._estimators.convergence import single_costs
 from mlmcx._estimators.graph import Terms, first_run, task, tree
 from mlmcx._estimators.hierarchy import Hierarchy, split
 from mlmcx._estimators.labels import counts, raised, table
+from mlmcx._estimators.level_statistics import (
+    LevelStatistics,
+    MultilevelStatistics,
+    cost_moments,
+    pair_moments,
+)
 from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.pairs import Pairs, Statistic
-from mlmcx._estimators.survey import LevelSurvey, Survey, cost_moments, pair_moments
 from mlmcx._estimators.variables import Variable
 
 SCALAR_ROWS = 2**21
@@ -31,7 +36,7 @@ _RATES = {
 }
 
 
-class Tables:
+class LevelTables:
     """The three Datasets of one quantity and statistic, which share one pass."""
 
     def __init__(self, hierarchy: Hierarchy, variable: Variable, statistic: Statistic) -> None:
@@ -68,7 +73,7 @@ class Tables:
             "fine_mean": ("mean of the quantity", units),
             "fine_variance": ("variance of the quantity", raised(units, 2)),
         }
-        values = values or task(Survey.level_statistics, self.survey())
+        values = values or task(MultilevelStatistics.level_statistics, self.survey())
         h = [self.hierarchy.stored[level].attrs["h"] for level in levels]
         return self._dataset(values, columns, level=len(levels)).assign_coords(
             level=list(levels), h=("level", h, {"long_name": "mesh width"})
@@ -76,7 +81,7 @@ class Tables:
 
     def rates(self) -> xr.Dataset:
         columns = {name: (long_name, "1") for name, long_name in _RATES.items()}
-        return self._dataset(task(Survey.rates, self.survey()), columns)
+        return self._dataset(task(MultilevelStatistics.rates, self.survey()), columns)
 
     def error(self, values: Any = None) -> xr.Dataset:
         columns = {
@@ -88,7 +93,7 @@ class Tables:
             "monte_carlo_cost": ("CPU time of plain Monte Carlo for that sampling error", "s"),
             "saving": ("cost of plain Monte Carlo over ours", "1"),
         }
-        return self._dataset(values or task(Survey.error, self.survey()), columns)
+        return self._dataset(values or task(MultilevelStatistics.error, self.survey()), columns)
 
     def _dataset(
         self, values: Any, columns: dict[str, tuple[str, str]], **sizes: int
@@ -109,7 +114,7 @@ def assemble(
     costs: Sequence[Moments | None],
     used: range,
     statistic: Statistic,
-) -> Survey:
+) -> MultilevelStatistics:
     """The survey from the pairs of ``terms`` and the costs of all levels up to the last."""
     hierarchy, first = terms.hierarchy, terms.levels.start
     seconds = [float(cost.mean) if cost else np.nan for cost in costs]
@@ -123,7 +128,7 @@ def assemble(
     ]
     states = {level: Pairs(m) for level, m in zip(terms.levels, pairs, strict=True) if m}
     levels = [
-        LevelSurvey(
+        LevelStatistics(
             level,
             hierarchy.stored[level].attrs["h"],
             len(hierarchy.rows[level]),
@@ -135,4 +140,4 @@ def assemble(
         )
         for level in hierarchy.levels
     ]
-    return Survey(levels, used or range(first, first), statistic)
+    return MultilevelStatistics(levels, used or range(first, first), statistic)

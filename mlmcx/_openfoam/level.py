@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mlmcx._errors import NotConverged, SampleFailure
-from mlmcx._flow import Baseline, FlowLevel, Solution
+from mlmcx._flow_solver import Baseline, FlowLevel, Solution
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Quantity, Values
 from mlmcx._openfoam.baseline import Solved
@@ -38,7 +38,7 @@ _STALL_ADVICE = (
 )
 
 
-class Gauges(ABC):
+class QuantitiesOfInterest(ABC):
     """What is stored of a flow on one mesh. ``walls`` are the patches of the ``face`` mesh."""
 
     h: float
@@ -56,7 +56,7 @@ class OpenFoamLevel(FlowLevel):
     """It carries its mesh and case along, so a worker needs no folder of the driver's."""
 
     def __init__(
-        self, number: int, solved: Solved, gauges: Gauges, settings: OpenFoamSettings
+        self, number: int, solved: Solved, gauges: QuantitiesOfInterest, settings: OpenFoamSettings
     ) -> None:
         self.number, self.solved, self.gauges, self.settings = number, solved, gauges, settings
         self.h, self.meshes, self.quantities = gauges.h, gauges.meshes, gauges.quantities

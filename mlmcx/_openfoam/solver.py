@@ -4,14 +4,14 @@ from abc import abstractmethod
 from dataclasses import replace
 
 from mlmcx._errors import RunError, SampleFailure
-from mlmcx._flow import FlowLevel, FlowSolver
+from mlmcx._flow_solver import FlowLevel, FlowSolver
 from mlmcx._memory import require_memory
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._openfoam.baseline import solve_baseline
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.fields import carry
 from mlmcx._openfoam.installation import find
-from mlmcx._openfoam.level import Gauges, OpenFoamLevel
+from mlmcx._openfoam.level import OpenFoamLevel, QuantitiesOfInterest
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 
@@ -32,7 +32,7 @@ class OpenFoamSolver(FlowSolver):
         """A level's case and mesh, and whether the case holds a solution made on that mesh."""
 
     @abstractmethod
-    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> Gauges:
+    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
         """What is stored on a level."""
 
     def for_viewing(self, mesh: PolyMesh) -> PolyMesh:

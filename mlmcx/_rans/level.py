@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmcx._closures.closure import Realization
 from mlmcx._errors import SampleFailure
-from mlmcx._flow import FlowLevel, Solution
+from mlmcx._flow_solver import FlowLevel, Solution
 from mlmcx._model import Layout, Level, Values
 from mlmcx._rans.inputs import RandomInput
 from mlmcx._types import Floats

@@ -8,12 +8,12 @@ from mlmcx._closures.settings import ClosureSettings
 from mlmcx._closures.tensors import COMPONENTS, realizable
 from mlmcx._errors import StudyError
 from mlmcx._fields.settings import FieldSettings, require_room
-from mlmcx._flow import FlowLevel, FlowSolver
+from mlmcx._flow_solver import FlowLevel, FlowSolver
+from mlmcx._flows.settings import FlowSettings
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Layout, Level, Model, Quantity
 from mlmcx._rans.inputs import RandomInput
 from mlmcx._rans.level import RansLevel, Stage
-from mlmcx._rans.settings import FlowSettings
 from mlmcx._rans.strength import Strength
 from mlmcx._types import Floats
 

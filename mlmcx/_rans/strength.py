@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmcx._closures.settings import ClosureSettings
 from mlmcx._errors import StudyError
-from mlmcx._flow import FlowSolver
+from mlmcx._flow_solver import FlowSolver
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._meshes.transfer import interpolation
 from mlmcx._tables.columns import read_table

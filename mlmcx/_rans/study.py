@@ -7,20 +7,19 @@ from typing import Any
 from mlmcx._closures.settings import CLOSURES
 from mlmcx._errors import StudyError
 from mlmcx._fields.settings import FieldSettings
-from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
+from mlmcx._flows.case.tables import CaseSettings
+from mlmcx._flows.kinds import FLOWS
+from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._rans.model import RansModel
-from mlmcx._rans.settings import FLOWS
 from mlmcx._rans.strength import Strength
-from mlmcx._settings import Tables
+from mlmcx._settings import TableChecker
 
 Json = dict[str, Any]
 
 
-def rans_model(
-    given: Mapping[str, Any], *, source: str, folder: Path
-) -> tuple[RansModel, Json, Json]:
-    """The model, what identifies its samples, and its tables with every default filled in."""
-    with Tables(given, source=source, folder=folder) as tables:
+def rans_model(given: Mapping[str, Any], *, source: str, folder: Path) -> tuple[RansModel, Json]:
+    """The model, and its tables with every default filled in."""
+    with TableChecker(given, source=source, folder=folder) as tables:
         flow = tables.of_kind("flow", FLOWS)
         closure = tables.of_kind("closure", CLOSURES)
         field = tables.required("field", FieldSettings)
@@ -43,6 +42,7 @@ def rans_model(
         **resolved,
         "domain": {axis: [float(a), float(b)] for axis, (a, b) in solver.domain().items()},
         "files": solver.fingerprint(),
+        "solver_revision": solver.revision,
     }
     if digest := strength.digest():
         unplaced = {k: v for k, v in resolved["closure"].items() if k != "table"}
@@ -51,4 +51,12 @@ def rans_model(
         resolved["openfoam"] = openfoam.as_table()
     if case is not None:
         resolved["case"] = case.as_table()
-    return model, identity, resolved
+    model.identity = identity
+    model.defaults = {
+        "flow": flow.defaults(),
+        "closure": closure.defaults(),
+        "field": field.defaults(),
+        "files": solver.fingerprint_defaults(),
+        "solver_revision": 0,
+    }
+    return model, resolved

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlmcx._sampling.workbench import Delivery
+from mlmcx._sampling.worker import TaskResult
 from mlmcx._types import Ints
 
 _BATCH_BYTES = 16 * 2**20
@@ -87,10 +87,10 @@ class Backlog:
         fitting = _BATCH_BYTES / (max(self.sample_bytes, _SMALLEST_ROW) * (self.block or 1))
         return max(1, int(min(seconds / self.call_seconds, fitting, _GROWTH * self._calls)))
 
-    def record(self, delivery: Delivery) -> None:
-        self._calls += delivery.calls
-        cpu = delivery.batch.cost.mean() * (self.block or 1) * delivery.calls
-        self._recent = _MEMORY * self._recent + (delivery.calls, delivery.seconds, cpu)
+    def record(self, result: TaskResult) -> None:
+        self._calls += result.calls
+        cpu = result.batch.cost.mean() * (self.block or 1) * result.calls
+        self._recent = _MEMORY * self._recent + (result.calls, result.seconds, cpu)
 
 
 def most_urgent(backlogs: Sequence[Backlog]) -> Backlog:

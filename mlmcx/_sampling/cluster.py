@@ -16,7 +16,7 @@ from mlmcx._errors import MlmcxError, RunError
 from mlmcx._model import Layout
 from mlmcx._sampling import tasks
 from mlmcx._sampling.executors import Executor, WorkerLost
-from mlmcx._sampling.workbench import MODEL, Delivery, Order, Rules, Workbench
+from mlmcx._sampling.worker import MODEL, SampleOptions, Task, TaskResult, Worker
 
 if TYPE_CHECKING:
     from mlmcx._clusters.connect import Pool
@@ -30,11 +30,11 @@ async def _running_loop() -> asyncio.AbstractEventLoop:
 
 
 class OnCluster(Executor):
-    def __init__(self, pool: "Pool", packed_model: bytes, rules: Rules) -> None:
+    def __init__(self, pool: "Pool", packed_model: bytes, options: SampleOptions) -> None:
         self._pool = pool
         self._client = pool.client
         self._loop = pool.client.sync(_running_loop)
-        self._rules = rules
+        self._sample_options = options
         self._run = uuid.uuid4().hex[:12]
         self._serial = itertools.count()
         self._unfinished: set[Future[Any]] = set()
@@ -47,7 +47,7 @@ class OnCluster(Executor):
         return self._pool.slots()
 
     def window(self) -> int:
-        """One order waits behind each that runs, so that no worker waits for the driver."""
+        """One task waits behind each that runs, so that no worker waits for the driver."""
         return 2 * max(self.slots(), 1)
 
     def demand(self, tasks: int, seconds: float | None, longest: float | None) -> None:
@@ -57,15 +57,15 @@ class OnCluster(Executor):
         future = self._submit(f"prepare_{level}", _URGENT, 0, tasks.prepare, level)
         if level == 0:  # The others have nothing to do yet. A fault will show in the samples.
             for _ in range(self.slots() - 1):
-                self._submit("warm_up", _URGENT - 1, 0, Workbench.warm_up)
+                self._submit("warm_up", _URGENT - 1, 0, Worker.warm_up)
         return future
 
     def adopt(self, level: int, prepared: tuple[Layout, bytes]) -> Layout:
         self._client.set_metadata(tasks.address(self._run, level), prepared[1])
         return prepared[0]
 
-    def sample(self, order: Order) -> Future[Delivery]:
-        return self._submit(f"level_{order.level}", 0, order.seconds, Workbench.sample, order)
+    def sample(self, task: Task) -> Future[TaskResult]:
+        return self._submit(f"level_{task.level}", 0, task.seconds, Worker.sample, task)
 
     def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
         wait(futures, seconds, FIRST_COMPLETED)
@@ -87,9 +87,11 @@ class OnCluster(Executor):
     ) -> Future[Any]:
         """The dashboard groups tasks by ``name``. It would drop a number that followed a hyphen."""
         key = f"{name}-{self._run}-{next(self._serial)}"
-        call = partial(tasks.perform, self._run, self._rules, seconds, work, *args)
-        task = dask.delayed(call, name=key)(dask_key_name=key)
-        remote = self._client.compute(task, optimize_graph=False, priority=priority, fifo_timeout=0)
+        call = partial(tasks.perform, self._run, self._sample_options, seconds, work, *args)
+        delayed = dask.delayed(call, name=key)(dask_key_name=key)
+        remote = self._client.compute(
+            delayed, optimize_graph=False, priority=priority, fifo_timeout=0
+        )
         future = asyncio.run_coroutine_threadsafe(self._fetch(remote), self._loop)
         self._unfinished.add(future)
         future.add_done_callback(self._unfinished.discard)

@@ -1,4 +1,4 @@
-"""Keeping the workers supplied: levels to prepare, and a bounded window of orders."""
+"""Keeping the workers supplied: levels to prepare, and a bounded window of tasks."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,10 +7,10 @@ from typing import Any
 
 from mlmcx._errors import RunError
 from mlmcx._model import Layout
-from mlmcx._sampling import suspects
+from mlmcx._sampling import crash_isolation
 from mlmcx._sampling.backlog import Backlog, most_urgent
 from mlmcx._sampling.executors import Executor, WorkerLost
-from mlmcx._sampling.workbench import Delivery, Order
+from mlmcx._sampling.worker import Task, TaskResult
 
 _BATCH_SECONDS = 1.0
 _SHORTEST_BATCH = 0.05
@@ -20,7 +20,7 @@ _PREPARE_LOSSES = 2
 
 
 class Dispatcher:
-    """Takes ids from ``backlogs`` and hands back deliveries. Lost work returns to its backlog."""
+    """Takes ids from ``backlogs`` and hands back results. Lost work returns to its backlog."""
 
     def __init__(self, executor: Executor, backlogs: Sequence[Backlog]) -> None:
         self.executor = executor
@@ -28,18 +28,18 @@ class Dispatcher:
         self._backlogs = backlogs
         self._preparation: Future[Any] | None = None
         self._prepare_losses = 0
-        self._flying: dict[Future[Delivery], Order] = {}
+        self._flying: dict[Future[TaskResult], Task] = {}
         self._isolated = False
-        self._suspects: list[Order] = []
-        self._alone: Order | None = None
+        self._suspects: list[Task] = []
+        self._alone: Task | None = None
 
     @property
     def idle(self) -> bool:
         return not (self._flying or self._suspects)
 
     def lowest_unfinished(self, level: int) -> float:
-        orders = (*self._flying.values(), *self._suspects)
-        sent = (order.ids[0] for order in orders if order.level == level)
+        tasks = (*self._flying.values(), *self._suspects)
+        sent = (task.ids[0] for task in tasks if task.level == level)
         return min([self._backlogs[level].lowest, *sent])
 
     def prepare(self, level: int) -> None:
@@ -65,7 +65,7 @@ class Dispatcher:
             return None
 
     def fill(self, ready: int, checkpoint: Sequence[int], allowance: float) -> None:
-        """Send orders for the first ``ready`` levels, ids below ``checkpoint`` before the rest.
+        """Send tasks for the first ``ready`` levels, ids below ``checkpoint`` before the rest.
 
         None is sent once those in flight are expected to take ``allowance`` CPU seconds.
         """
@@ -80,30 +80,30 @@ class Dispatcher:
             if not waiting or room <= 0:
                 return
             due = [backlog for backlog in waiting if backlog.lowest < checkpoint[backlog.level]]
-            order = self._order(most_urgent(due or waiting), room)
-            self._flying[self.executor.sample(order)] = order
+            task = self._task(most_urgent(due or waiting), room)
+            self._flying[self.executor.sample(task)] = task
 
     def wait(self, seconds: float) -> None:
         futures: list[Future[Any]] = [*self._flying, *filter(None, [self._preparation])]
         self.executor.wait(futures, seconds)
 
-    def deliveries(self) -> Iterator[Delivery]:
-        """What has arrived. An order's error is raised after the other orders' samples."""
+    def results(self) -> Iterator[TaskResult]:
+        """What has arrived. A task's error is raised after the other tasks' samples."""
         done = [future for future in self._flying if future.done() and not future.cancelled()]
         for future in sorted(done, key=lambda future: future.exception() is not None):
-            order = self._flying.pop(future)
-            alone = order is self._alone
+            task = self._flying.pop(future)
+            alone = task is self._alone
             self._alone = None if alone else self._alone
             try:
-                delivery: Delivery | None = future.result()
+                result: TaskResult | None = future.result()
             except WorkerLost:
-                delivery = self._after_loss(order, alone)
-            if delivery is not None:
-                self._return(order, len(delivery.batch.ids))
-                self._backlogs[order.level].record(delivery)
-                yield delivery
+                result = self._after_loss(task, alone)
+            if result is not None:
+                self._return(task, len(result.batch.ids))
+                self._backlogs[task.level].record(result)
+                yield result
 
-    def _order(self, backlog: Backlog, room: float) -> Order:
+    def _task(self, backlog: Backlog, room: float) -> Task:
         """Batches grow with the cluster, to spare the driver, and shrink towards the end."""
         slots = max(self.executor.slots(), 1)
         usual = max(_BATCH_SECONDS, _DRIVER_SECONDS * slots)
@@ -112,21 +112,21 @@ class Dispatcher:
         ids = backlog.take(backlog.batch_calls(min(usual, room, max(share, _SHORTEST_BATCH))))
         backlog.running += len(ids)
         seconds = backlog.seconds(len(ids)) or 0.0
-        return Order(backlog.level, ids, backlog.block, seconds, _PATIENCE * usual, self._isolated)
+        return Task(backlog.level, ids, backlog.block, seconds, _PATIENCE * usual, self._isolated)
 
-    def _return(self, order: Order, finished: int) -> None:
-        backlog = self._backlogs[order.level]
-        backlog.running -= len(order.ids)
-        backlog.put(order.ids[finished:])
+    def _return(self, task: Task, finished: int) -> None:
+        backlog = self._backlogs[task.level]
+        backlog.running -= len(task.ids)
+        backlog.put(task.ids[finished:])
 
-    def _after_loss(self, order: Order, alone: bool) -> Delivery | None:
+    def _after_loss(self, task: Task, alone: bool) -> TaskResult | None:
         self._isolated = True
-        if not order.isolated:
-            self._return(order, 0)
+        if not task.isolated:
+            self._return(task, 0)
             return None
-        parts = suspects.split(order)
+        parts = crash_isolation.split(task)
         if alone and len(parts) == 1:
-            return suspects.convicted(order)
+            return crash_isolation.convicted(task)
         self._suspects += parts
         return None
 

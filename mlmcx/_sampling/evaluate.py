@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mlmcx._archive.batch import Batch, Status
 from mlmcx._errors import NotConverged, RunError, SampleFailure, StudyError, TimedOut
 from mlmcx._model import Level
 from mlmcx._sampling.noise import generator
 from mlmcx._sampling.results import Rows, lengths_of, not_finite, require_lengths, split_pair
+from mlmcx._storage.batch import Batch, Status
 from mlmcx._types import Ints
 
 _LONGEST_REASON = 4000

@@ -10,7 +10,7 @@ import scipy.linalg  # noqa: F401  SciPy's own BLAS must be loaded for its threa
 from threadpoolctl import threadpool_limits
 
 from mlmcx._model import Layout, Model
-from mlmcx._sampling.workbench import MODEL, Delivery, Order, Rules, Workbench
+from mlmcx._sampling.worker import MODEL, SampleOptions, Task, TaskResult, Worker
 
 
 class WorkerLost(Exception):
@@ -28,7 +28,7 @@ class Executor(ABC):
 
     @abstractmethod
     def window(self) -> int:
-        """How many orders to keep in flight."""
+        """How many tasks to keep in flight."""
 
     @abstractmethod
     def prepare(self, level: int) -> Future[Any]:
@@ -39,7 +39,7 @@ class Executor(ABC):
         """Make the result of ``prepare`` available to all later tasks."""
 
     @abstractmethod
-    def sample(self, order: Order) -> Future[Delivery]: ...
+    def sample(self, task: Task) -> Future[TaskResult]: ...
 
     @abstractmethod
     def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
@@ -56,9 +56,9 @@ class Executor(ABC):
 class InProcess(Executor):
     """One task at a time in the calling thread, where a debugger reaches the model."""
 
-    def __init__(self, model: Model, rules: Rules) -> None:
-        self._bench = Workbench(rules)
-        self._bench.objects[MODEL] = model
+    def __init__(self, model: Model, options: SampleOptions) -> None:
+        self._worker = Worker(options)
+        self._worker.objects[MODEL] = model
         self._waiting: list[tuple[Future[Any], Callable[[], Any]]] = []
         self._limits = threadpool_limits(1)  # As on a worker, so that sums round the same way.
 
@@ -69,15 +69,15 @@ class InProcess(Executor):
         return 1
 
     def prepare(self, level: int) -> Future[Any]:
-        return self._later(Future(), partial(self._bench.prepare, level))
+        return self._later(Future(), partial(self._worker.prepare, level))
 
     def adopt(self, level: int, prepared: Any) -> Layout:
-        self._bench.objects[level] = prepared
+        self._worker.objects[level] = prepared
         return prepared.layout
 
-    def sample(self, order: Order) -> Future[Delivery]:
-        future: Future[Delivery] = Future()
-        return self._later(future, partial(self._bench.sample, order, future.set_result))
+    def sample(self, task: Task) -> Future[TaskResult]:
+        future: Future[TaskResult] = Future()
+        return self._later(future, partial(self._worker.sample, task, future.set_result))
 
     def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
         if self._waiting:
@@ -85,7 +85,7 @@ class InProcess(Executor):
             future.set_result(work())
 
     def close(self) -> None:
-        self._bench.close()
+        self._worker.close()
         self._limits.restore_original_limits()
 
     def _later(self, future: Future[Any], work: Callable[[], Any]) -> Future[Any]:

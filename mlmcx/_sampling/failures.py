@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtrc
 
-from mlmcx._archive.batch import Batch, Status
 from mlmcx._errors import RunError
+from mlmcx._storage.batch import Batch, Status
 
 _BY_CHANCE = 1e-3
 _FEWEST = 5

@@ -18,7 +18,7 @@ from pydantic import Field, JsonValue, ValidationInfo, field_validator
 from mlmcx._errors import StudyError, suggest
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Layout, Level, Model
-from mlmcx._sampling.shipping import Shipped
+from mlmcx._sampling.serialization import Serialized
 from mlmcx._settings import Count, Number, Section
 from mlmcx._text import read_text
 
@@ -63,7 +63,7 @@ class FunctionLevel(Level):
     ``block`` is the number of samples that a vectorised function returns at once, else None.
     """
 
-    function: Shipped[Callable[..., Any]]
+    function: Serialized[Callable[..., Any]]
     level: int
     block: int | None
     layout: Layout
@@ -86,19 +86,19 @@ class FunctionModel(Model):
         cost: Costs | None = None,
     ) -> None:
         _check_signature(function, options.vectorized)
-        self.function = Shipped(function)
+        self.function = Serialized(function)
         self.options = options
-        hierarchies, self.dims = _hierarchies(meshes)
-        self._meshes = {dim: Shipped(levels) for dim, levels in hierarchies.items()}
-        self._cost = None if cost is None else Shipped(_per_level(cost, "cost", "numbers"))
+        hierarchies, self.mesh_dims = _hierarchies(meshes)
+        self._meshes = {dim: Serialized(levels) for dim, levels in hierarchies.items()}
+        self._cost = None if cost is None else Serialized(_per_level(cost, "cost", "numbers"))
         lengths = [len(each) for each in (*hierarchies.values(), cost) if hasattr(each, "__len__")]  # type: ignore[arg-type]
         self.max_levels = min(filter(None, (options.max_levels, *lengths)), default=None)
+        block = options.block if options.vectorized else None
+        self.identity = {"model": "function", "refinement": options.refinement, "block": block}
+        self.defaults = options.defaults()
 
-    @property
-    def identity(self) -> dict[str, Any]:
-        """What must stay the same in one archive, besides the function's results."""
-        block = self.options.block if self.options.vectorized else None
-        return {"model": "function", "refinement": self.options.refinement, "block": block}
+    def code_hash(self) -> str:
+        return self.function.fingerprint() or ""
 
     def block(self, level: int) -> int | None:
         """Blocks halve with each level, as finer levels need fewer and dearer samples."""
@@ -189,8 +189,8 @@ def _hierarchies(meshes: Meshes | None) -> tuple[dict[str, MeshLevels], dict[str
     return hierarchies, dims
 
 
-def model_from_settings(settings: ModelSettings) -> tuple[FunctionModel, dict[str, Any]]:
-    """The model of a [model] table, and its identity. This runs the module that it names."""
+def model_from_settings(settings: ModelSettings) -> FunctionModel:
+    """The model of a [model] table. This runs the module that it names."""
     where, _, name = settings.function.rpartition(":")
     module = _load(where)
 
@@ -206,8 +206,9 @@ def model_from_settings(settings: ModelSettings) -> tuple[FunctionModel, dict[st
     model = FunctionModel(
         function, settings, meshes=find(settings.meshes), cost=find(settings.cost)
     )
-    parameters = {"parameters": settings.parameters} if settings.parameters else {}
-    return model, model.identity | parameters
+    if settings.parameters:
+        model.identity = {**model.identity, "parameters": settings.parameters}
+    return model
 
 
 def _load(where: str) -> ModuleType:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from mlmcx._archive.batch import Batch
 from mlmcx._errors import StudyError, suggest
 from mlmcx._model import Layout, Quantity
 from mlmcx._sampling.results import Lengths, Rows, lengths_of, require_lengths
+from mlmcx._storage.batch import Batch
 
 _FIXED = "An array that changes length with the level needs its meshes: pass meshes=."
 _MESHED = (

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mlmcx._archive.provenance import study_differences
-from mlmcx._archive.reader import read
 from mlmcx._errors import ArchiveError
+from mlmcx._model import Model
 from mlmcx._sampling.evaluate import first_ids
 from mlmcx._sampling.executors import InProcess
-from mlmcx._sampling.function import FunctionModel
-from mlmcx._sampling.workbench import Order, Rules
+from mlmcx._sampling.worker import SampleOptions, Task
+from mlmcx._storage.provenance import study_differences
+from mlmcx._storage.reader import read
 from mlmcx._types import Ints
 
 _SAMPLES = 32
@@ -28,17 +28,19 @@ _TOLERANCE = 1e-6
 
 
 def require_same_function(
-    path: Path, model: FunctionModel, record: Mapping[str, Any], rules: Rules
+    path: Path, model: Model, record: Mapping[str, Any], options: SampleOptions
 ) -> None:
     """Raise ArchiveError if the model gives other results than those stored under ``path``."""
+    if "code" not in record:
+        return
     try:
         snapshot = read(path)
     except ArchiveError:  # There is none yet, or the writer will say what is wrong.
         return
-    same_code = record["code"] is not None and record["code"] == snapshot.record.get("code")
-    if same_code or study_differences(snapshot.record, record):
+    same_code = record["code"] and record["code"] == snapshot.record.get("code")
+    if same_code or study_differences(snapshot.record, record, model.defaults):
         return
-    executor = InProcess(model, rules)
+    executor = InProcess(model, options)
     try:
         for level, stored in enumerate(snapshot.levels[: model.max_levels]):
             executor.adopt(level, model.prepare(level, None))
@@ -61,7 +63,7 @@ def _difference(executor: InProcess, level: int, block: int | None, stored: xr.D
         old = stored[names].isel(sample=ids).compute(scheduler="synchronous")
     except ArchiveError:  # Damaged samples are no evidence, and the run recomputes them.
         return ""
-    future = executor.sample(Order(level, ids, block, 0.0, np.inf))
+    future = executor.sample(Task(level, ids, block, 0.0, np.inf))
     executor.wait([future], 0)
     batch = future.result().batch
     if not batch.fine:

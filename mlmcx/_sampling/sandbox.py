@@ -18,11 +18,11 @@ from typing import IO, Any, NoReturn
 
 import psutil
 
-from mlmcx._archive.batch import Status
 from mlmcx._errors import MlmcxError, RunError
 from mlmcx._model import Level
 from mlmcx._sampling.evaluate import Call, Outcome, cpu_seconds, evaluate
-from mlmcx._sampling.shipping import unpack
+from mlmcx._sampling.serialization import unpack
+from mlmcx._storage.batch import Status
 
 _START = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "

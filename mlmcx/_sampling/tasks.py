@@ -10,17 +10,17 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import distributed
 import psutil
-from distributed import Worker, get_worker
 from distributed.utils import sync
 
-from mlmcx._clusters.gate import admit, settle
+from mlmcx._clusters.wall_time import admit, settle
 from mlmcx._errors import MlmcxError, RunError
 from mlmcx._model import Layout
-from mlmcx._sampling.shipping import pack
-from mlmcx._sampling.workbench import Delivery, Rules, Workbench
+from mlmcx._sampling.serialization import pack
+from mlmcx._sampling.worker import SampleOptions, TaskResult, Worker
 
-_benches: dict[str, Workbench] = {}
+_workers: dict[str, Worker] = {}
 _busy_since: dict[str, float] = {}
 
 
@@ -29,37 +29,39 @@ def address(run: str, key: int) -> list[str]:
     return ["mlmcx", run, str(key)]
 
 
-def perform(run: str, rules: Rules, seconds: float, work: Callable[..., Any], *args: Any) -> Any:
-    """``work(bench, *args)``. An error of ours is returned, as Dask would log a raised one."""
+def perform(
+    run: str, options: SampleOptions, seconds: float, work: Callable[..., Any], *args: Any
+) -> Any:
+    """``work(worker, *args)``. An error of ours is returned, as Dask would log a raised one."""
     admit(seconds)
-    worker = get_worker()
-    shared = worker.state.nthreads > 1 or worker.address.startswith("inproc:")
-    fresh = Workbench(rules, partial(_fetch, worker, run), shared=shared)
-    bench = _benches.setdefault(run, fresh)
+    host = distributed.get_worker()
+    shared = host.state.nthreads > 1 or host.address.startswith("inproc:")
+    fresh = Worker(options, partial(_fetch, host, run), shared=shared)
+    worker = _workers.setdefault(run, fresh)
     if not shared:
         _busy_since[run] = time.time()
     try:
-        result = work(bench, *args)
+        result = work(worker, *args)
     except MlmcxError as error:
         result = error
     finally:
         _busy_since.pop(run, None)
-    if isinstance(result, MlmcxError) or (isinstance(result, Delivery) and result.batch.reasons):
+    if isinstance(result, MlmcxError) or (isinstance(result, TaskResult) and result.batch.reasons):
         settle()
     return result
 
 
-def prepare(bench: Workbench, level: int) -> tuple[Layout, bytes]:
+def prepare(worker: Worker, level: int) -> tuple[Layout, bytes]:
     """The driver gets the layout, and passes the level on without unpacking it."""
-    prepared = bench.prepare(level)
+    prepared = worker.prepare(level)
     return prepared.layout, pack(prepared)
 
 
 def release(run: str) -> None:
     """Forget a run on a worker that outlives it, and end the programs its last task started."""
     since = _busy_since.get(run)
-    if (bench := _benches.pop(run, None)) is not None:
-        bench.close()
+    if (worker := _workers.pop(run, None)) is not None:
+        worker.close()
     if since is None:
         return
     for child in psutil.Process().children(recursive=True):
@@ -68,7 +70,7 @@ def release(run: str) -> None:
                 child.kill()
 
 
-def _fetch(worker: Worker, run: str, key: int) -> bytes:
+def _fetch(worker: distributed.Worker, run: str, key: int) -> bytes:
     data = sync(worker.loop, worker.scheduler.get_metadata, keys=address(run, key), default=b"")
     if not data:
         raise RunError("The run has ended.")

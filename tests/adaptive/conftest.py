@@ -7,8 +7,8 @@ import pytest
 
 from mlmcx._adaptive.controller import Controller, Round, Verdict
 from mlmcx._estimators.blocks import Grid
+from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatistics
 from mlmcx._estimators.pairs import Pairs, prolong, telescope
-from mlmcx._estimators.survey import LevelSurvey, Survey
 
 
 @dataclass
@@ -47,12 +47,12 @@ def simulate(draw, targets, scope, *, seed=0, refinement=2, cost=None, grid=lamb
 
     def survey(target):
         levels = [
-            LevelSurvey(
+            LevelStatistics(
                 k, refinement**-k, n, grid(k), pairs.get((target.quantity, k)), cost(k), cost(k), 0
             )
             for k, n in seen.items()
         ]
-        return Survey(levels, range(len(levels)), target.statistic)
+        return MultilevelStatistics(levels, range(len(levels)), target.statistic)
 
     while isinstance(decision := controller.decide(surveys, asked), Round):
         rounds.append(decision)

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 
-from mlmcx._api.study_file import catalog
 from mlmcx._cli.main import main
+from mlmcx._study_file import catalog
 
 
 def mlmcx(*arguments, code=0):

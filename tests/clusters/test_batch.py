@@ -18,7 +18,7 @@ import xarray as xr
 import mlmcx
 from mlmcx._clusters import batch
 from mlmcx._clusters.connect import connect
-from mlmcx._clusters.gate import admit, settle
+from mlmcx._clusters.wall_time import admit, settle
 from mlmcx._errors import RunError
 from mlmcx._resources import shipped
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import mlmcx
-from mlmcx._archive.batch import Batch
-from mlmcx._archive.writer import Writer
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Layout, Quantity
+from mlmcx._storage.batch import Batch
+from mlmcx._storage.writer import Writer
 
 RECORD = {"name": "test", "description": "", "seed": 0, "sampling": {}, "identity": {}}
 

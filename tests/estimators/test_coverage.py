@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlmcx._api.archive import _ESTIMATORS
+from mlmcx.archive import _ESTIMATORS
 
 REPEATS = 400
 P = np.array([0.05, 0.5, 0.95])

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlmcx
-from mlmcx._meshes.hill import hill_meshes
+from mlmcx._flows.hill.mesh import hill_meshes
 
 
 def estimates(archive, name):

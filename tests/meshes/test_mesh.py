@@ -3,9 +3,9 @@ import pytest
 from scipy.integrate import quad
 
 from mlmcx import Mesh, StudyError
+from mlmcx._flows.duct.mesh import duct_edges, duct_meshes
+from mlmcx._flows.hill.mesh import TOP, hill_height, hill_length, hill_meshes
 from mlmcx._meshes.dataset import mesh_dims, mesh_from_dataset, mesh_to_dataset
-from mlmcx._meshes.duct import duct_edges, duct_meshes
-from mlmcx._meshes.hill import TOP, hill_height, hill_length, hill_meshes
 
 
 def test_duct_meshes_are_nested_with_the_papers_widths():

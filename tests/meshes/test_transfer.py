@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mlmcx import Mesh, StudyError
-from mlmcx._meshes.duct import duct_meshes
-from mlmcx._meshes.hill import hill_height, hill_meshes
+from mlmcx._flows.duct.mesh import duct_meshes
+from mlmcx._flows.hill.mesh import hill_height, hill_meshes
 from mlmcx._meshes.transfer import interpolation, prolongation
 
 

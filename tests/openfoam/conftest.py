@@ -2,16 +2,15 @@
 
 import os
 import subprocess
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from mlmcx import StudyError
+from mlmcx._flows.case.openfoam import UserCase
+from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._openfoam.installation import find
-from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
-from mlmcx._openfoam.user import UserCase
+from mlmcx._openfoam.settings import OpenFoamSettings
 
 FIELD = """dimensions {dimensions};
 internalField uniform {value};
@@ -131,20 +130,6 @@ class Folder:
     def snapshot(self):
         files = sorted(self.path.rglob("*"))
         return {f: (f.stat().st_mtime_ns, f.is_file() and f.read_bytes()) for f in files}
-
-
-@cache
-def _missing():
-    try:
-        find(OpenFoamSettings())
-    except StudyError as error:
-        return str(error)
-    return None
-
-
-@pytest.fixture(scope="session")
-def openfoam(need):
-    need(not _missing(), _missing())
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,7 @@ import pytest
 
 from mlmcx import RunError, Study
 from mlmcx._errors import NotConverged, TimedOut
-from mlmcx._openfoam.paper import Duct
+from mlmcx._flows.duct.openfoam import Duct
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.workspace import Workspace
 from mlmcx._resources import shipped

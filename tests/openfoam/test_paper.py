@@ -7,13 +7,14 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from mlmcx._api.study_file import load_study
-from mlmcx._builtin.hill.solver import HillSolver
 from mlmcx._closures.tensors import deviator
-from mlmcx._meshes.hill import hill_nodes
-from mlmcx._openfoam.paper import Duct, Hill
+from mlmcx._flows.duct.openfoam import Duct
+from mlmcx._flows.hill.builtin.solver import HillSolver
+from mlmcx._flows.hill.mesh import hill_nodes
+from mlmcx._flows.hill.openfoam import Hill
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._sampling.noise import generator
+from mlmcx._study_file import load_study
 
 pytestmark = pytest.mark.usefixtures("openfoam")
 

@@ -5,10 +5,11 @@ import shutil
 import pytest
 
 from mlmcx import StudyError
+from mlmcx._flows.case.openfoam import UserCase
+from mlmcx._flows.case.tables import CaseSettings
+from mlmcx._flows.duct.openfoam import Duct
 from mlmcx._openfoam.installation import find
-from mlmcx._openfoam.paper import Duct
-from mlmcx._openfoam.settings import CaseSettings, OpenFoamSettings
-from mlmcx._openfoam.user import UserCase
+from mlmcx._openfoam.settings import OpenFoamSettings
 
 TURBULENCE = "constant/turbulenceProperties"
 EDITS = [

@@ -5,10 +5,10 @@ import pytest
 
 from mlmcx import Study, StudyError
 from mlmcx._adaptive.goal import Scope
-from mlmcx._api.study_file import study_from_tables
 from mlmcx._errors import NotConverged
 from mlmcx._rans.inputs import realizations
 from mlmcx._sampling.noise import generator
+from mlmcx._study_file import study_from_tables
 
 
 def duct(folder=Path(), **changes):

@@ -10,9 +10,9 @@ import pytest
 
 import mlmcx
 from mlmcx import RunError, Study
-from mlmcx._archive.batch import Status
 from mlmcx._errors import NotConverged
 from mlmcx._sampling.noise import generator
+from mlmcx._storage.batch import Status
 
 
 def draws(count, level=0):

@@ -15,12 +15,12 @@ import psutil
 import pytest
 
 from mlmcx import RunError, Study, StudyError
-from mlmcx._api.job import Job
-from mlmcx._api.study_file import LoadedStudy
-from mlmcx._archive.batch import Status
+from mlmcx._execution import Job
 from mlmcx._model import Layout, Level, Model, Quantity
 from mlmcx._sampling.noise import generator
 from mlmcx._sampling.settings import SamplingSettings
+from mlmcx._storage.batch import Status
+from mlmcx._study_file import LoadedStudy
 
 BURN = "import time\nwhile time.process_time() < 0.3: pass"
 

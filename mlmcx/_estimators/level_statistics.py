@@ -1,0 +1,186 @@
+"""What one pass over the levels tells: their statistics, the rates, the error and the saving."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlmcx._estimators import convergence
+from mlmcx._estimators.blocks import Block, Grid, pointwise
+from mlmcx._estimators.moments import Moments
+from mlmcx._estimators.pairs import (
+    ROUND_OFF,
+    Pairs,
+    Statistic,
+    Term,
+    average,
+    norm,
+    prolong,
+    telescope,
+)
+from mlmcx._types import Floats
+
+_CONSISTENT_WITHIN = 4  # standard errors
+
+
+def pair_moments(block: Block, *, mean_only: bool = False) -> Moments:
+    """Chunk: the moments of Pairs, on the level's own mesh."""
+
+    def chunk(_: slice, fine: Floats, coarse: Floats | None = None) -> Moments:
+        return Pairs.of(fine, coarse, mean_only=mean_only).moments
+
+    return pointwise(chunk, block.on_own_mesh)
+
+
+def cost_moments(costs: Floats) -> Moments | None:
+    """Chunk: the moments of the costs that are known, those of failed samples included."""
+    known = costs[np.isfinite(costs)]
+    return Moments.of(known) if known.size else None
+
+
+@dataclass(frozen=True)
+class LevelStatistics:
+    """One level. ``seconds`` is the CPU time of a sample, ``work`` its declared cost or that."""
+
+    level: int
+    h: float
+    rows: int
+    grid: Grid
+    pairs: Pairs | None
+    seconds: float
+    work: float
+    work_error: float
+
+    @property
+    def samples(self) -> int:
+        return self.pairs.moments.n if self.pairs else 0
+
+
+@dataclass(frozen=True)
+class MultilevelStatistics:
+    """All levels. The first of ``levels`` that has samples has no coarse members."""
+
+    levels: Sequence[LevelStatistics]
+    used: range
+    statistic: Statistic
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return [
+            level.pairs.term(level.grid.volume, self.statistic) if level.pairs else Term()
+            for level in self.levels
+        ]
+
+    @cached_property
+    def summed(self) -> "MultilevelStatistics":
+        """The levels that the estimate sums."""
+        return replace(self, levels=[level for level in self.levels if level.level in self.used])
+
+    def fine(self, index: int) -> tuple[Floats, Floats]:
+        """The mean and the variance of the quantity itself on a level."""
+        pairs = self.levels[index].pairs
+        if pairs is None:
+            return np.array(np.nan), np.array(np.nan)
+        if self.levels[index].level <= self.used.start:
+            return pairs.correction("mean"), pairs.correction("variance")
+        return pairs.member("fine")
+
+    def consistency(self, index: int) -> float:
+        """How far a level's coarse values are from the fine values of the level below.
+
+        They are independent and should have the same mean. The gap is in units of four standard
+        errors, for which few samples count with no less than the variance of all.
+        """
+        level, below = self.levels[index], self.levels[index - 1]
+        if (
+            not level.pairs
+            or level.level <= self.used.start
+            or min(level.samples, below.samples) < 2
+        ):
+            return np.nan
+        (mean, variance), (other, spread) = level.pairs.member("coarse"), self.fine(index - 1)
+        counts = np.array([level.samples, below.samples])
+        variances = [average(variance, level.grid.volume), average(spread, below.grid.volume)]
+        squared = (np.maximum(variances, np.average(variances, weights=counts - 1)) / counts).sum()
+        error = max(squared**0.5, ROUND_OFF * norm(mean, level.grid.volume))
+        gap = norm(mean - prolong(level.grid.step, other), level.grid.volume)
+        return float(np.divide(gap, _CONSISTENT_WITHIN * error)) if gap else 0.0
+
+    def level_statistics(self) -> dict[str, Sequence[float]]:
+        fine = [(self.fine(k), level) for k, level in enumerate(self.levels)]
+        return {
+            "samples": [level.samples for level in self.levels],
+            "failed": [level.rows - level.samples for level in self.levels],
+            "mean": [term.mean for term in self.terms],
+            "variance": [term.variance for term in self.terms],
+            "kurtosis": [term.kurtosis for term in self.terms],
+            "consistency": [self.consistency(k) for k in range(len(self.levels))],
+            "cost": [level.seconds for level in self.levels],
+            "fine_mean": [
+                mean.item() if mean.size == 1 else norm(mean, level.grid.volume)
+                for (mean, _), level in fine
+            ],
+            "fine_variance": [
+                average(variance, level.grid.volume) if level.pairs else np.nan
+                for (_, variance), level in fine
+            ],
+        }
+
+    def rates(self) -> dict[str, float]:
+        levels, terms = self.summed.levels, self.summed.terms
+        h, work = [level.h for level in levels], [level.work for level in levels]
+        fits = {
+            "alpha": convergence.fit_alpha(h, terms),
+            "beta": convergence.fit_beta(h, terms),
+            "gamma": convergence.fit_gamma(h, work, [level.work_error for level in levels]),
+        }
+        return {
+            **{name: fit.value for name, fit in fits.items()},
+            **{f"{name}_error": fit.error for name, fit in fits.items()},
+            "cost_exponent": convergence.cost_exponent(*(fit.value for fit in fits.values())),
+        }
+
+    def _estimate(self) -> Floats:
+        """The telescoping sum on the last mesh summed, each term taken on its own mesh."""
+        levels = self.summed.levels
+        terms = [level.pairs.correction(self.statistic) for level in levels if level.pairs]
+        return telescope(terms, [level.grid.step for level in levels])
+
+    def error(self) -> dict[str, float]:
+        levels, terms = self.summed.levels, self.summed.terms
+        cost = float(np.nansum([level.rows * level.seconds for level in self.levels]))
+        if not levels:
+            unknown = "sampling", "bias", "total", "norm", "monte_carlo_cost", "saving"
+            return {**dict.fromkeys(unknown, np.nan), "cost": cost}
+        sampling = convergence.sampling_error(terms)
+        bias = convergence.bias([level.h for level in levels], terms)
+        alone = convergence.single_costs([level.work for level in levels])[-1]
+        work = sum(level.rows * level.work for level in levels)
+        ours = sampling**2 * work
+        saving = self.summed.plain_variance(len(levels)) * alone / ours if ours else np.nan
+        return {
+            "sampling": sampling,
+            "bias": bias,
+            "total": sampling if np.isnan(bias) else np.hypot(sampling, bias),
+            "norm": norm(self._estimate(), levels[-1].grid.volume),
+            "cost": cost,
+            "monte_carlo_cost": saving * cost,
+            "saving": saving,
+        }
+
+    def plain_variance(self, count: int) -> float:
+        """Squared error times samples for plain Monte Carlo on the last of ``count`` levels.
+
+        For the mean that is the quantity's variance, from the telescoping sum since the last
+        level alone has few samples. For the variance, the first level's is scaled to match.
+        """
+        terms = [
+            average(level.pairs.correction("variance"), level.grid.volume)
+            for level in self.levels[:count]
+            if level.pairs
+        ]
+        variance = np.nansum(terms) if np.nansum(terms) > 0 else terms[0]
+        if self.statistic == "mean":
+            return float(variance)
+        return float(self.terms[0].variance * (variance / terms[0]) ** 2) if terms[0] else np.nan

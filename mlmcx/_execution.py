@@ -1,0 +1,195 @@
+"""One call of ``Study.run``: checked when it is made, and carried out by ``execute``."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
+
+from mlmcx._adaptive.driver import run_to_goal
+from mlmcx._adaptive.goal import Scope
+from mlmcx._errors import ArchiveError, StudyError
+from mlmcx._sampling.driver import Driver, Stopped
+from mlmcx._sampling.executors import Executor, InProcess
+from mlmcx._sampling.failures import FailureWatch
+from mlmcx._sampling.layouts import require_quantities
+from mlmcx._sampling.progress import Progress
+from mlmcx._sampling.replay import require_same_function
+from mlmcx._sampling.serialization import pack
+from mlmcx._sampling.settings import SamplingSettings
+from mlmcx._sampling.signals import Interrupts
+from mlmcx._sampling.space import SMALLEST_SAMPLE, lacking_space
+from mlmcx._sampling.worker import SampleOptions
+from mlmcx._settings import Section, Whole, validate
+from mlmcx._storage.reader import read
+from mlmcx._storage.writer import Writer
+from mlmcx._study_file import LoadedStudy
+from mlmcx.archive import Archive
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from mlmcx._clusters.pool import Pool
+
+
+class _Switches(Section):
+    workers: Annotated[Whole, Field(ge=0)] | None
+    rerun_failed: bool
+    dashboard: bool
+
+
+class Execution:
+    def __init__(
+        self,
+        study: LoadedStudy,
+        out: str | os.PathLike[str],
+        settings: SamplingSettings,
+        *,
+        client: "Client | None" = None,
+        runner: str | os.PathLike[str] | None = None,
+        workers: int | None = None,
+        dashboard: bool = False,
+        rerun_failed: bool = False,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        if not isinstance(out, str | os.PathLike) or not os.fspath(out):
+            raise StudyError(f"out should be the path of the archive's folder, not {out!r}.")
+        if not isinstance(runner, str | os.PathLike | None):
+            raise StudyError(f"runner should be a profile's name or a path, not {runner!r}.")
+        if progress is not None and not callable(progress):
+            raise StudyError(f"progress should be a function of one argument, not {progress!r}.")
+        given = {"workers": workers, "rerun_failed": rerun_failed, "dashboard": dashboard}
+        self._switches = validate(_Switches, given, source="The run's options")
+        if self._switches.workers == 0 and (client is not None or runner is not None):
+            raise StudyError("workers=0 runs in this process: leave out client and runner.")
+        if study.model.quantity_names is not None:
+            require_quantities(settings.quantities, study.model.quantity_names)
+        self._study, self._settings, self._listener = study, settings, progress
+        self._client, self._runner = client, runner
+        self._sample_options = SampleOptions(study.seed, settings.retries, settings.time_limit)
+        self._quantity = next(iter(settings.quantities), None)
+        self._record = _record(study, settings)
+        self.path = Writer(out, self._record).path
+        self.progress = Progress("starting")
+        self.dashboard_link: str | None = None
+        _check_size(study, settings, self.path)
+        in_process = self._switches.workers == 0
+        self._packed = b"" if in_process else pack(study.model)
+        if not in_process:
+            self._connect()
+
+    def execute(
+        self, stop: threading.Event | None = None, opened: Callable[[], None] = lambda: None
+    ) -> Archive:
+        """Run until done or until ``stop`` is set. ``opened`` hears when the archive is ours."""
+        model, interrupts = self._study.model, Interrupts()
+        with interrupts.installed(), ExitStack() as workers, ExitStack() as archive:
+            require_same_function(self.path, model, self._record, self._sample_options)
+            writer = archive.enter_context(Writer(self.path, self._record, model.defaults))
+            for damage in writer.damage:
+                warnings.warn(f"{damage} It is computed again.", RuntimeWarning, stacklevel=3)
+            driver = Driver(
+                model,
+                writer,
+                partial(self._start_workers, workers),
+                quantities=self._settings.quantities,
+                failures=FailureWatch(self._settings.max_failure_rate),
+                rerun_failed=self._switches.rerun_failed,
+                interrupts=interrupts,
+                stop=stop or threading.Event(),
+                report=self._report,
+            )
+            opened()
+            outcome: dict[str, Any] = {}
+            try:
+                outcome = {"state": "finished", **self._sample(driver)}
+            except Stopped:
+                outcome = {"state": "stopped", "reason": "The run was stopped."}
+            except KeyboardInterrupt:
+                outcome = {"state": "stopped", "reason": "The run was interrupted."}
+                raise
+            except Exception as error:
+                outcome = {"state": "failed", "reason": str(error) or type(error).__name__}
+                raise
+            finally:
+                with interrupts.held():
+                    driver.salvage()
+                    self._publish(driver, **outcome)
+                    archive.close()
+            driver.report(outcome["state"])
+        if outcome.get("reached") is False:
+            warnings.warn(outcome["reason"], RuntimeWarning, stacklevel=3)
+        return Archive(self.path)
+
+    def _sample(self, driver: Driver) -> dict[str, Any]:
+        running = partial(self._publish, driver, state="running")
+        if self._settings.adaptive:
+            scope = Scope.of(self._settings, self._study.model)
+            return run_to_goal(driver, self._settings, scope, running)
+        driver.aim(self._settings.counts())
+        driver.planned = sum(backlog.left for backlog in driver.backlogs)
+        running()
+        driver.run_until(driver.targets)
+        return {}
+
+    def _publish(self, driver: Driver, **state: Any) -> None:
+        goal = self._settings.model_dump(include={"tolerance", "relative_tolerance", "budget"})
+        info = {"targets": driver.targets, "quantity": self._quantity, "reason": None}
+        driver.writer.set_run_info(info | goal | state)
+
+    def _report(self, progress: Progress) -> None:
+        link = self.dashboard_link if self._switches.dashboard else None
+        self.progress = replace(progress, dashboard_link=link)
+        if self._listener is not None:
+            self._listener(self.progress)
+
+    def _connect(self) -> AbstractContextManager["Pool"]:
+        """Checks the choice of workers. None starts until the result is entered."""
+        from mlmcx._clusters.connect import connect
+
+        return connect(
+            client=self._client,
+            runner=self._runner,
+            workers=self._switches.workers,
+            dashboard=self._switches.dashboard,
+        )
+
+    def _start_workers(self, stack: ExitStack) -> Executor:
+        if self._switches.workers == 0:
+            return stack.enter_context(closing(InProcess(self._study.model, self._sample_options)))
+        from mlmcx._report.dashboard import attach
+        from mlmcx._sampling.cluster import OnCluster
+
+        pool = stack.enter_context(self._connect())
+        self.dashboard_link = attach(pool.client, partial(Archive, self.path), self._quantity)
+        return stack.enter_context(closing(OnCluster(pool, self._packed, self._sample_options)))
+
+
+def _record(study: LoadedStudy, settings: SamplingSettings) -> dict[str, Any]:
+    """The study as this run asks for it, so that its tables repeat the run."""
+    sampling = settings.as_given()
+    record = {**study.record, "sampling": sampling}
+    if record.get("tables"):
+        record["tables"] = {**record["tables"], "sampling": sampling}
+    if (code := study.model.code_hash()) is not None:
+        record["code"] = code or None
+    return record
+
+
+def _check_size(study: LoadedStudy, settings: SamplingSettings, path: Path) -> None:
+    counts = (settings.samples or [1]) if settings.adaptive else settings.counts()
+    levels, most = max(len(counts), settings.levels or 0), study.model.max_levels
+    if most is not None and levels > most:
+        raise StudyError(f"{study.name} has {most} levels, and {levels} were asked for.")
+    study.model.check(levels)
+    new = sum(counts)
+    with suppress(ArchiveError):  # There is none yet, or the writer will say what is wrong.
+        new -= sum(level.sizes["sample"] for level in read(path).stored)
+    if lack := lacking_space(path, new * SMALLEST_SAMPLE):
+        raise StudyError(f"{new:.3g} samples {lack}. Ask for fewer, or use another disk.")

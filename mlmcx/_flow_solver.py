@@ -1,0 +1,100 @@
+"""What a RANS study sees of a flow solver. Nothing here knows of statistics.
+
+Given the fields ``nu_t`` and ``tau``, a solver solves
+
+    (u . grad) u = -grad p + div[2 (nu + nu_t) S(u)] - div tau + f,    div u = 0
+
+where ``f`` holds the bulk velocity of a periodic flow. Symmetric tensors are arrays of shape
+(cell, 6) in OpenFOAM's order: xx, xy, xz, yy, yz, zz.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mlmcx._errors import StudyError
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._model import Quantity, Values
+from mlmcx._types import Floats
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The unperturbed solution on one mesh.
+
+    ``stress`` is Boussinesq's ``2/3 k I - 2 nu_t S``, which need not be realizable.
+    ``y_plus`` is on the faces of the ``face`` mesh.
+    """
+
+    nu_t: Floats
+    stress: Floats
+    quantities: Values
+    y_plus: Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A converged solve. ``state`` is the solver's own, to start the next finer mesh from."""
+
+    quantities: Values
+    state: Any = None
+
+
+class FlowLevel(ABC):
+    """A flow on one mesh, with its baseline. It pickles small: ``warm_up`` rebuilds the rest."""
+
+    h: float
+    meshes: Mapping[str, Mesh]
+    quantities: Mapping[str, Quantity]
+    baseline: Baseline
+
+    @abstractmethod
+    def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
+        """Solve, or raise a SampleFailure. The result depends on the arguments alone.
+
+        A sequenced solver gets as ``coarser`` the solution for the same noise on the level below,
+        or None on level 0 and where that solve failed.
+        """
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Compile and build what solves share in this process. ``solve`` works without it."""
+
+
+class FlowSolver(ABC):
+    """A flow on a hierarchy of meshes. Making one is quick; the work is in ``prepare``."""
+
+    max_levels: int | None = None
+    sequenced: bool = False
+    """Whether each solve starts from the level below, all the way up from level 0."""
+    revision: int = 0
+    """Raised whenever the results change for the same settings, so that archives are not mixed."""
+
+    @abstractmethod
+    def domain(self) -> Mapping[str, tuple[float, float]]:
+        """Bounds that hold every level's mesh, for each of x, y, z along which the flow varies."""
+
+    @abstractmethod
+    def prepare(self, level: int, coarser: FlowLevel | None) -> FlowLevel:
+        """Mesh a level and solve its baseline, or read that from the cache."""
+
+    def fingerprint(self) -> dict[str, Any]:
+        """JSON values for whatever decides the results beside the study's settings."""
+        return {}
+
+    def fingerprint_defaults(self) -> dict[str, Any]:
+        """What a key of the fingerprint means in an archive that was stored without it."""
+        return {}
+
+    def scalar_field(self, name: str) -> tuple[Mesh, Floats]:
+        """A field that the user's case holds."""
+        raise StudyError(
+            f"closure.case_field = {name!r} needs an OpenFOAM case of your own. "
+            "For this flow, give the field as closure.table."
+        )
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Import and compile what needs no baseline."""
+
+    def check(self, levels: int) -> None:  # noqa: B027
+        """Raise StudyError if that many levels cannot run: no program, too little memory."""

@@ -1,0 +1,1 @@
+"""The flows, each in one folder with its settings, mesh, quantities and solvers."""

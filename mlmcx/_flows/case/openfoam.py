@@ -1,0 +1,225 @@
+"""A user's own case on a hierarchy of meshes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmcx._errors import StudyError
+from mlmcx._flows.case.quantities import CaseQuantities
+from mlmcx._flows.case.tables import CaseSettings
+from mlmcx._meshes.mesh import AXES, Mesh
+from mlmcx._meshes.transfer import prolongation
+from mlmcx._openfoam.case import Case, CaseFolder
+from mlmcx._openfoam.fields import carry, carry_boundary, is_list, values_of
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.level import QuantitiesOfInterest
+from mlmcx._openfoam.meshing import block_mesh, refined, scaled
+from mlmcx._openfoam.polymesh import PolyMesh, digest
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.solver import OpenFoamSolver
+from mlmcx._openfoam.support import refuse_mesh
+from mlmcx._openfoam.syntax import Dictionary, dumps_item, exists
+from mlmcx._openfoam.views import cell_mesh, periods
+from mlmcx._types import Floats
+
+# A finer mesh may bulge beyond a coarser one where a boundary is curved.
+_MARGIN = 0.01
+_REFINE = 'levels = "refineMesh" without coarsen'
+_MESH_TOOLS = (
+    "snappyHexMesh",
+    "topoSet",
+    "createPatch",
+    "createBaffles",
+    "extrudeMesh",
+    "mirrorMesh",
+    "refineMesh",
+)
+
+
+@dataclass(frozen=True)
+class UserFolder:
+    """One folder of the user's, read. It has ``blocks`` if blockMesh makes its mesh."""
+
+    folder: CaseFolder
+    case: Case
+    mesh: PolyMesh
+    blocks: tuple[Dictionary, dict[str, bytes]] | None
+
+    @classmethod
+    def read(cls, folder: CaseFolder, chosen: CaseSettings) -> "UserFolder":
+        """Read a case and, if its levels may be scaled, see whether blockMesh gives its mesh."""
+        scalable = not chosen.paths and chosen.levels != "refineMesh"
+        case, mesh, path = folder.case(), folder.mesh(), folder.path
+        later = [tool for tool in _MESH_TOOLS if exists(path / f"system/{tool}Dict")]
+        wanted = not later if mesh is None else scalable and "snappyHexMesh" not in later
+        try:
+            blocks = folder.block_mesh() if wanted else None
+            made = block_mesh(*blocks, folder.settings) if blocks else None
+        except StudyError as error:
+            if mesh is None or chosen.levels == "blockMesh" or chosen.coarsen:
+                fix = "Or mesh the case yourself" if mesh is None else f"Or use {_REFINE}"
+                raise StudyError(f"{error} {fix}.") from None
+            blocks = made = None  # The mesh is there, so it can be refined all the same.
+        if (mesh := mesh or made) is None:
+            why = f"it needs more than blockMesh ({', '.join(later)})"
+            fix = f"Mesh it first: {why if later else 'it has no system/blockMeshDict'}"
+            if any(path.glob("processor*")):
+                fix = "Run reconstructParMesh and reconstructPar"
+            raise StudyError(f"{path} has no mesh in constant/polyMesh. {fix}.")
+        refuse_mesh(path, mesh)
+        for name, field in case.fields.items():
+            cells = field.get("internalField")
+            if is_list(cells) and len(values_of(cells, 0)) != len(mesh):
+                raise StudyError(
+                    f"{path / folder.time / name} has {len(values_of(cells, 0))} values, but the "
+                    f"mesh has {len(mesh)} cells. Remove that time, or name another as case.time."
+                )
+        return cls(folder, case, mesh, blocks if made and _alike(made, mesh) else None)
+
+    @property
+    def solved(self) -> bool:
+        """Whether its fields come from a run."""
+        return not self.folder.time.startswith("0.or") and float(self.folder.time) > 0
+
+    def on(self, mesh: PolyMesh) -> Case:
+        """The case on another mesh of the same geometry."""
+        transfer = cache(lambda: prolongation(cell_mesh(self.mesh), cell_mesh(mesh)))
+        fields = {}
+        for name, field in self.case.fields.items():
+            try:
+                fields[name] = field | {
+                    "internalField": carry(field["internalField"], transfer),
+                    "boundaryField": carry_boundary(field, self.mesh, mesh),
+                }
+            except StudyError as error:
+                file = self.folder.path / self.folder.time / name
+                raise StudyError(f"A list in {file} does not fit its patch: {error}.") from None
+        return replace(self.case, fields=fields)
+
+
+def _alike(made: PolyMesh, mesh: PolyMesh) -> bool:
+    """Whether nothing but renumbering happened to a mesh after blockMesh."""
+
+    def outline(m: PolyMesh) -> object:
+        patches = {name: (patch.kind, len(patch)) for name, patch in m.patches.items()}
+        zones = {name for name, text in m.texts.items() if "Zones" in name and b"Labels" in text}
+        return len(m), m.points.shape, patches, zones
+
+    def coordinates(m: PolyMesh) -> Floats:
+        return np.sort(m.points, axis=0) / np.abs(mesh.points).max()
+
+    same = outline(made) == outline(mesh)
+    return same and np.allclose(coordinates(made), coordinates(mesh), rtol=0, atol=1e-4)
+
+
+class UserCase(OpenFoamSolver):
+    """All is read once, here, so a study is not disturbed by later changes to the folder."""
+
+    def __init__(self, chosen: CaseSettings, settings: OpenFoamSettings) -> None:
+        self.chosen, self.settings = chosen, settings
+        paths: list[Path] = chosen.paths or [path for path in [chosen.path] if path]
+        folders = [CaseFolder(path, settings, chosen.time) for path in paths]
+        find(settings)
+        self.sources = [UserFolder.read(folder, chosen) for folder in folders]
+        self.max_levels = len(paths) if chosen.paths else None
+        first = self.sources[0]
+        if (chosen.levels == "blockMesh" or chosen.coarsen) and first.blocks is None:
+            raise StudyError(
+                f"The mesh of {paths[0]} is not what a blockMeshDict of the case makes, so it "
+                f"cannot be scaled. Use {_REFINE}, or give paths."
+            )
+        sizes = [len(source.mesh) for source in self.sources]
+        if sizes != sorted(set(sizes)):
+            raise StudyError(f"case.paths must run from coarse to fine; their cells are {sizes}.")
+        gauges = [CaseQuantities(chosen, source.case, source.mesh) for source in self.sources]
+        for source, own in zip(self.sources, gauges, strict=True):
+            if own.quantities != gauges[0].quantities or set(own.walls) != set(gauges[0].walls):
+                raise StudyError(
+                    f"{source.folder.path} differs from {paths[0]} in its walls, its dimensions or "
+                    "what drives it. All of case.paths must be the same flow."
+                )
+
+    def domain(self) -> Mapping[str, tuple[float, float]]:
+        mesh = self.sources[0].mesh
+        points = np.concatenate([source.mesh.points for source in self.sources])
+        low, high, periodic = points.min(axis=0), points.max(axis=0), periods(mesh)
+        margin = _MARGIN * (high - low) * [axis not in periodic for axis in AXES]
+        bounds = np.column_stack([low - margin, high + margin]).tolist()
+        return {AXES[axis]: (bounds[axis][0], bounds[axis][1]) for axis in mesh.geometry.axes}
+
+    def fingerprint(self) -> dict[str, Any]:
+        table = self.chosen.model_dump(mode="json", exclude={"path", "paths", "time", "levels"})
+        first = self.sources[0]
+        made = "paths" if self.chosen.paths else "blockMesh" if first.blocks else "refineMesh"
+        files = [digest(source.case.files()) + source.mesh.digest for source in self.sources]
+        return table | {"levels": made, "files": files}
+
+    def fingerprint_defaults(self) -> dict[str, Any]:
+        return self.chosen.defaults()
+
+    def scalar_field(self, name: str) -> tuple[Mesh, Floats]:
+        source = self.sources[-1]
+        field, size = source.folder.field(name), len(source.mesh)
+        scalar = field.get("FoamFile", {}).get("class") == "volScalarField"
+        if not scalar or (values := values_of(field["internalField"], size)).shape != (size,):
+            raise StudyError(
+                f"The field {name} of {source.folder.path} is no volScalarField of {size} cells."
+            )
+        return cell_mesh(source.mesh), np.array(values)
+
+    def cells(self, level: int) -> float:
+        if self.chosen.paths:
+            return len(self._mesh(level))
+        mesh = self.sources[0].mesh
+        return len(mesh) * 2.0 ** (len(mesh.geometry.axes) * (level - self.chosen.coarsen))
+
+    def check(self, levels: int) -> None:
+        super().check(levels)
+        source = self.sources[0]
+        options = dumps_item(source.case.dictionaries.get("constant/fvOptions", {}))
+        remeshed = not self.chosen.paths and (levels > 1 or self.chosen.coarsen)
+        if remeshed and b"selectionMode cellSet;" in options:
+            raise StudyError(
+                f"The fvOptions of {source.folder.path} select a cellSet, which other meshes lack. "
+                "Select a cellZone instead, or mesh each level and list them as case.paths."
+            )
+        for level in range(min(levels, 2)):  # A mesh that cannot be made shows before any solve.
+            self._mesh(level)
+
+    def meshed(self, level: int) -> tuple[Case, PolyMesh, bool]:
+        source = self.sources[level if self.chosen.paths else 0]
+        if (mesh := self._mesh(level)) is source.mesh:
+            return source.case, mesh, source.solved
+        return source.on(mesh), mesh, source.solved and level < self.chosen.coarsen
+
+    def _mesh(self, level: int) -> PolyMesh:
+        if self.chosen.paths:
+            return self.sources[min(level, len(self.sources) - 1)].mesh
+        source, doublings = self.sources[0], level - self.chosen.coarsen
+        mesh = source.mesh
+        if source.blocks and doublings:
+            entries, surfaces = source.blocks
+            try:
+                mesh = block_mesh(scaled(entries, doublings), surfaces, self.settings)
+            except StudyError as error:
+                fix = "Lower case.coarsen" if doublings < 0 else f"Use {_REFINE}"
+                raise StudyError(
+                    f"Level {level} has the counts of the blockMeshDict times {2.0**doublings:g}. "
+                    f"{error} {fix}, or give paths."
+                ) from None
+        else:
+            for _ in range(doublings):
+                mesh = refined(mesh, self.settings)
+        return mesh
+
+    def without(self, level: int) -> str:
+        if level < self.chosen.coarsen:
+            return "lower case.coarsen to leave out this mesh, which is coarser than your own"
+        return super().without(level)
+
+    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
+        return CaseQuantities(self.chosen, case, mesh)

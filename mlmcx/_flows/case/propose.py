@@ -1,0 +1,200 @@
+"""A commented study file for a user's case, with settings proposed from its geometry."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+from mlmcx._errors import StudyError
+from mlmcx._flows.case.openfoam import UserCase, UserFolder
+from mlmcx._flows.case.quantities import sheared_walls
+from mlmcx._flows.case.tables import CaseSettings
+from mlmcx._meshes.mesh import AXES
+from mlmcx._openfoam.meshing import block_mesh, scaled
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.support import turbulence_model
+from mlmcx._openfoam.syntax import number
+from mlmcx._openfoam.views import patch_faces, periods, thickness
+from mlmcx._types import Floats
+
+_FEWEST_CELLS = {1: 16, 2: 1000, 3: 20_000}
+# The number of modes of the random field grows with the lengths that fit in the domain.
+_MOST_LENGTHS = {1: 100, 2: 40, 3: 15}
+
+_SCALED = """\
+levels = "blockMesh"    # each level doubles the cell counts of the blockMeshDict
+coarsen = {}    # your own mesh is this level"""
+_REFINED = 'levels = "refineMesh"    # level 0 is your mesh, and each level splits every cell'
+_SINGLE = """\
+# Not all cells are hexahedra, which refineMesh needs. So this study has one level, and is plain
+# Monte Carlo. For more levels, mesh the case at several sizes and give paths."""
+
+_STUDY = """\
+# A simpleFoam case of {cells} cells with the {model} model. Its folder is only ever read.
+# Lengths are in metres.
+
+name = {name}
+seed = 0
+
+[flow]
+kind = "case"
+
+[case]
+path = {path}
+time = {time}    # the boundary conditions and the first guess come from this folder
+{levels}
+# paths = ["coarse", "medium", "fine"]    # or cases that you meshed, in place of the keys above
+walls = {walls}    # shear and pressure are stored on these
+
+[case.forces]
+patches = {loaded}
+density = {density}
+{coefficients}
+# origin = [0.0, 0.0, 0.0]    # adds the moment about this point
+
+[case.probes]    # each gives u_at_NAME, p_at_NAME and so on
+# middle = {probe}
+
+[closure]
+kind = "rev"      # the eddy viscosity times exp(Z), where Z is a Gaussian field
+variance = 0.1    # of Z; 0.1 puts 95% of the factors between 0.54 and 1.86
+# For a random Reynolds stress, use these three keys in place of the two above:
+# kind = "rrst"
+# dispersion = 0.2
+# implicit = true
+# To confine the uncertainty:
+# region = {region}
+# taper = {taper}
+
+[field]
+lengths = {lengths}    # correlation lengths: a proposal from the walls' extent
+{periodic}
+[sampling]
+levels = {count}
+samples = {samples}    # a first look; run again with more, or with a tolerance, to extend it
+quantity = {quantity}
+
+[openfoam]
+# tolerance = 1e-5      # the iteration error of a solve, relative to the velocity
+# time_limit = 3600     # seconds for one solve
+# scratch = "$TMPDIR"   # where solves run
+# ranks = [1, 4]        # MPI ranks for a solve on each level's mesh
+"""
+
+
+def propose_study(case_dir: Path, out: Path) -> str:
+    """The text of a study that runs as it is when saved as ``out``."""
+    source = UserCase(CaseSettings(path=case_dir), OpenFoamSettings()).sources[0]
+    case, mesh, path = source.case, source.mesh, source.folder.path
+    axes, walls = mesh.geometry.axes, sheared_walls(case, mesh)
+    bodies = [name for name in walls if _is_immersed(source, name)]
+    low, high = _bounds(source, bodies or walls)
+    extent = np.ptp(mesh.points, axis=0)
+    lengths = np.maximum((high - low) / 5, extent / _MOST_LENGTHS[len(axes)])
+    stream = _free_stream(source) if bodies else None
+    periodic = list(periods(mesh))
+    density = case.dictionaries["constant/transportProperties"].get("rho", 1)
+    centres = mesh.geometry.centres
+    middle = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
+    levels, count = _levels(source)
+    return _STUDY.format(
+        cells=len(mesh),
+        model=_toml(turbulence_model(case.dictionaries["constant/turbulenceProperties"]))[1:-1],
+        name=_toml(path.name),
+        path=_toml(_path_from(out.resolve().parent, path)),
+        time=_toml(source.folder.time),
+        levels=levels,
+        count=count,
+        samples=_toml([16, 4][:count]),
+        walls=_toml(walls),
+        loaded=_toml(bodies or walls),
+        density=_toml(number(density)),
+        coefficients=_coefficients(source, stream, high - low),
+        probe=_toml(np.where(np.abs(middle) > 1e-9 * extent.max(), middle, 0.0)),
+        region=_toml({AXES[i]: [low[i] - lengths[i], high[i] + lengths[i]] for i in axes}),
+        taper=_toml(lengths[axes].min()),
+        lengths=_toml({AXES[i]: float(f"{lengths[i]:.2g}") for i in axes}),
+        periodic=f"periodic = {_toml(periodic)}\n" if periodic else "",
+        quantity=_toml("uvw"[axes[0]]),
+    )
+
+
+def _path_from(folder: Path, path: Path) -> str:
+    """Relative if the two are close enough to be moved together."""
+    return os.path.relpath(path, folder) if path.is_relative_to(folder.parent) else str(path)
+
+
+def _levels(source: UserFolder) -> tuple[str, int]:
+    """The keys that say how levels are made, and how many levels to start with."""
+    mesh = source.mesh
+    dimensions = len(mesh.geometry.axes)
+    if source.blocks:
+        coarsen = len(mesh) / 2**dimensions >= _FEWEST_CELLS[dimensions]
+        try:
+            if coarsen:
+                block_mesh(scaled(source.blocks[0], -1), source.blocks[1], source.folder.settings)
+        except StudyError:
+            coarsen = False
+        return _SCALED.format(int(coarsen)), 2
+    sides = np.bincount(np.concatenate([mesh.owner, mesh.neighbour]))
+    return (_SINGLE, 1) if dimensions == 3 and (sides != 6).any() else (_REFINED, 2)
+
+
+def _bounds(source: UserFolder, patches: list[str]) -> tuple[Floats, Floats]:
+    mesh = source.mesh
+    faces = np.zeros(len(mesh.owner), dtype=bool)
+    faces[patch_faces(mesh, patches)] = True
+    points = mesh.points[mesh.vertices[np.repeat(faces, np.diff(mesh.offsets))]]
+    return points.min(axis=0), points.max(axis=0)
+
+
+def _is_immersed(source: UserFolder, wall: str) -> bool:
+    """A body in a stream spans less than half of the domain in two directions or more."""
+    low, high = _bounds(source, [wall])
+    points = source.mesh.points
+    small = high - low < np.ptp(points, axis=0) / 2
+    clear = (low > points.min(axis=0)) | (high < points.max(axis=0))
+    thick = high - low > 1e-6 * (high - low).max()
+    return bool((small & clear & thick)[source.mesh.geometry.axes].sum() >= 2)
+
+
+def _free_stream(source: UserFolder) -> Floats | None:
+    """The first velocity that is given as uniform on a boundary."""
+    for entries in source.case.fields["U"]["boundaryField"].values():
+        for key in ("freestreamValue", "value") if isinstance(entries, dict) else ():
+            entry = entries.get(key, ("none",))
+            if entry[0] == "uniform" and (velocity := np.array(entry[1], dtype=float)).any():
+                return velocity
+    return None
+
+
+def _coefficients(source: UserFolder, stream: Floats | None, size: Floats) -> str:
+    if stream is None:
+        return "# speed = 1.0    # a reference speed and area add drag_coefficient\n# area = 1.0"
+    speed, flat = float(np.linalg.norm(stream)), source.mesh.geometry.flat
+    along = int(np.abs(stream).argmax())
+    if flat:
+        area, what = size[along] * thickness(source.mesh), "the chord times the mesh's thickness"
+    else:
+        area, what = np.delete(size, along).prod(), "the front of the body's bounding box"
+    lines = [
+        f"speed = {_toml(speed)}",
+        f"area = {_toml(area)}    # {what}",
+        f"drag_direction = {_toml(stream / speed)}",
+    ]
+    if flat:
+        lift = np.cross(np.eye(3)[flat[0]], stream / speed)
+        lift *= np.sign(lift[np.abs(lift).argmax()])
+        lines.append(f"lift_direction = {_toml(lift + 0.0)}")
+    return "\n".join(lines)
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list | np.ndarray):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    if isinstance(value, float):
+        return repr(float(f"{value:.6g}"))
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,158 @@
+"""What is stored of a user's case, in SI units: fields, wall loads, forces and probes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlmcx._errors import StudyError, suggest
+from mlmcx._flows.case.tables import CaseSettings, ForceSettings
+from mlmcx._meshes.mesh import AXES
+from mlmcx._meshes.transfer import interpolation
+from mlmcx._model import Quantity, Values
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import matches
+from mlmcx._openfoam.flow import Flow, flow_driver
+from mlmcx._openfoam.geometry import CONSTRAINTS, dot, norm
+from mlmcx._openfoam.level import QuantitiesOfInterest
+from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.views import cell_mesh, face_mesh, patch_faces
+from mlmcx._types import Floats
+
+_STRESS = "m^2/s^2"
+_FREE_PRESSURE = ("zeroGradient", "fixedFluxPressure", "fixedGradient", "slip", *CONSTRAINTS)
+
+
+class CaseQuantities(QuantitiesOfInterest):
+    """Components along the normal of an empty patch are left out."""
+
+    needs_gradient = True
+
+    def __init__(self, settings: CaseSettings, case: Case, mesh: PolyMesh) -> None:
+        self.walls = _chosen("case.walls", settings.walls, case, mesh)
+        self.forces = settings.forces
+        if self.forces:
+            _chosen("case.forces.patches", self.forces.patches, case, mesh)
+        cells = cell_mesh(mesh)
+        self.meshes = {"cell": cells, "face": face_mesh(mesh, self.walls)}
+        self.h = float(cells.volume.mean() ** (1 / len(cells.axes)))
+        wedge = any(patch.kind == "wedge" for patch in mesh.patches.values())
+        self.components = [0, 1, 2] if wedge else mesh.geometry.axes
+        # A planar flow turns a body only about its normal.
+        self.turning = [0, 1, 2] if wedge else list(mesh.geometry.flat or range(3))
+        self.floating = all(
+            entries.get("type") in _FREE_PRESSURE
+            for entries in case.fields["p"]["boundaryField"].values()
+            if isinstance(entries, dict)
+        )
+        self.probes = {
+            name: interpolation(cells, _inside(name, point, mesh))
+            for name, point in settings.probes.items()
+        }
+        self.quantities = self._quantities(driven=flow_driver(case) is not None)
+
+    def _quantities(self, *, driven: bool) -> Mapping[str, Quantity]:
+        fields = {
+            "uvw"[i]: Quantity("cell", f"velocity along {AXES[i]}", "m/s") for i in self.components
+        }
+        fields["p"] = Quantity("cell", "kinematic pressure, with the isotropic stress", _STRESS)
+        found = fields | {
+            "tau_w": Quantity("face", "magnitude of the kinematic wall shear stress", _STRESS),
+            "p_w": Quantity("face", "kinematic wall pressure", _STRESS),
+        }
+        for axis in (AXES[i] for i in self.components):
+            text = f"kinematic wall shear stress along {axis}"
+            found[f"tau_w_{axis}"] = Quantity("face", text, _STRESS)
+            if self.forces:
+                found[f"force_{axis}"] = Quantity(None, f"force along {axis}", "N")
+        if self.forces and self.forces.origin:
+            for axis in (AXES[i] for i in self.turning):
+                found[f"moment_{axis}"] = Quantity(None, f"moment about {axis}", "N m")
+        for name in _directions(self.forces):
+            found[name] = Quantity(None, name.replace("_", " "))
+        if driven:
+            found["pressure_gradient"] = Quantity(None, "driving force per unit mass", "m/s^2")
+        for probe in self.probes:
+            for name, field in fields.items():
+                text = f"{field.long_name.split(',')[0]} at {probe}"
+                found[f"{name}_at_{probe}"] = Quantity(None, text, field.units)
+        return found
+
+    def measure(self, flow: Flow) -> Values:
+        """Pressure that no boundary fixes is given a mean of zero, the same on every mesh."""
+        pressure, volumes = flow.cells["p"], flow.mesh.geometry.volumes
+        datum = np.average(pressure, weights=volumes) if self.floating else 0.0
+        fields = {"uvw"[i]: flow.cells["U"][:, i].copy() for i in self.components}
+        fields["p"] = pressure - datum
+        shear = flow.traction(self.walls)
+        values: dict[str, float | Floats] = {
+            **fields,
+            "tau_w": norm(shear),
+            "p_w": flow.on("p", self.walls) - datum,
+            **{f"tau_w_{AXES[i]}": shear[:, i].copy() for i in self.components},
+        }
+        if self.forces:
+            values |= self._loads(flow, self.forces, datum)
+        if flow.drive is not None:
+            values["pressure_gradient"] = flow.drive
+        for probe, weights in self.probes.items():
+            values |= {f"{k}_at_{probe}": float((weights @ v)[0]) for k, v in fields.items()}
+        return values
+
+    def _loads(self, flow: Flow, forces: ForceSettings, datum: float) -> dict[str, float]:
+        faces, geometry = patch_faces(flow.mesh, forces.patches), flow.mesh.geometry
+        areas = geometry.areas[faces]
+        each = (flow.on("p", forces.patches) - datum)[:, None] * areas
+        each += norm(areas)[:, None] * flow.traction(forces.patches)
+        total = each.sum(axis=0)
+        loads = {f"force_{AXES[i]}": forces.density * total[i] for i in self.components}
+        if forces.origin:
+            moment = np.cross(geometry.face_centres[faces] - forces.origin, each).sum(axis=0)
+            loads |= {f"moment_{AXES[i]}": forces.density * moment[i] for i in self.turning}
+        if forces.speed and forces.area:
+            for name, direction in _directions(forces).items():
+                along = total @ direction / np.linalg.norm(direction)
+                loads[name] = along / (forces.speed**2 * forces.area / 2)
+        return loads
+
+
+def _directions(forces: ForceSettings | None) -> dict[str, list[float]]:
+    if forces is None or forces.speed is None:
+        return {}
+    lift = {"lift_coefficient": forces.lift_direction} if forces.lift_direction else {}
+    return {"drag_coefficient": forces.drag_direction} | lift
+
+
+def sheared_walls(case: Case, mesh: PolyMesh) -> list[str]:
+    """The wall patches that the flow sticks to."""
+    conditions = case.fields["U"]["boundaryField"]
+
+    def slips(name: str) -> bool:
+        keys = [name] if name in conditions else [key for key in conditions if matches(key, name)]
+        return bool(keys) and conditions[keys[-1]].get("type") == "slip"
+
+    return [name for name, patch in mesh.patches.items() if patch.is_wall and not slips(name)]
+
+
+def _chosen(key: str, names: list[str] | None, case: Case, mesh: PolyMesh) -> list[str]:
+    walls = sheared_walls(case, mesh)
+    if not walls:
+        raise StudyError("The case has no patch of type wall that the flow sticks to.")
+    for name in names or ():
+        if name not in walls:
+            raise StudyError(f"{key}: {name!r} is no wall of the case. {suggest(name, walls)}")
+    if names and len(set(names)) < len(names):
+        raise StudyError(f"{key} names a patch twice.")
+    return names or walls
+
+
+def _inside(name: str, point: list[float], mesh: PolyMesh) -> Floats:
+    """A probe's coordinates. It is outside if it lies beyond the boundary of its nearest cell."""
+    geometry, inner = mesh.geometry, len(mesh.neighbour)
+    along = np.isin(range(3), geometry.axes)
+    nearest = norm((geometry.centres - point) * along).argmin()
+    faces = inner + np.flatnonzero(mesh.owner[inner:] == nearest)
+    faces = faces[np.isin(np.abs(geometry.areas[faces]).argmax(axis=1), geometry.axes)]
+    beyond = dot((point - geometry.face_centres[faces]) * along, geometry.areas[faces])
+    if (beyond > 1e-6 * geometry.volumes[nearest]).any():
+        raise StudyError(f"case.probes.{name} = {point} lies outside the flow. Give it in metres.")
+    return np.array(point)[along]

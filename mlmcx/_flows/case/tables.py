@@ -1,0 +1,70 @@
+"""The ``[case]`` table of a study."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from mlmcx._settings import Listed, Number, Positive, Section, UserPath, Whole
+
+
+def _as_text(value: object) -> object:
+    return str(value) if type(value) in (int, float) else value
+
+
+def _not_zero(vector: list[float]) -> list[float]:
+    if not any(vector):
+        raise ValueError("should not be zero")
+    return vector
+
+
+def _quantity_names(probes: dict[str, list[float]]) -> dict[str, list[float]]:
+    for name in probes:
+        if not (name.isascii() and name.isidentifier()):
+            raise ValueError(f"the name {name!r} should be a word of letters, digits and _")
+    return probes
+
+
+Names = Annotated[list[str], Listed, Field(min_length=1)]
+Point = Annotated[list[Number], Field(min_length=3, max_length=3)]
+Direction = Annotated[Point, AfterValidator(_not_zero)]
+
+
+class ForceSettings(Section):
+    """The force on some walls. A speed and an area add its coefficients, an origin its moment."""
+
+    patches: Names
+    density: Positive = 1.0
+    speed: Positive | None = None
+    area: Positive | None = None
+    drag_direction: Direction = Field(default=[1.0, 0.0, 0.0])
+    lift_direction: Direction | None = None
+    origin: Point | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.speed is None) != (self.area is None):
+            raise ValueError("coefficients need both speed and area")
+        return self
+
+
+class CaseSettings(Section):
+    """A user's own case: where it is, how its levels are made and what is stored."""
+
+    path: UserPath | None = None
+    levels: Literal["blockMesh", "refineMesh"] | None = None
+    coarsen: Annotated[Whole, Field(ge=0, le=8)] = 0
+    paths: Annotated[list[UserPath], Field(min_length=1)] | None = None
+    time: Annotated[str, BeforeValidator(_as_text)] | None = None
+    walls: Names | None = None
+    forces: ForceSettings | None = None
+    probes: Annotated[dict[str, Point], AfterValidator(_quantity_names)] = Field(default={})
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.path is None) == (self.paths is None):
+            raise ValueError("give either path (one case) or paths (one case a level)")
+        if self.paths and (self.levels or self.coarsen):
+            raise ValueError("paths are the levels, so leave out levels and coarsen")
+        if self.coarsen and self.levels == "refineMesh":
+            raise ValueError('refineMesh cannot coarsen: use levels = "blockMesh" or coarsen = 0')
+        return self

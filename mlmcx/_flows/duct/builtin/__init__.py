@@ -1,0 +1,1 @@
+"""The built-in solver for the duct."""

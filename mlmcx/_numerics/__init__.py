@@ -1,0 +1,1 @@
+"""Numerical methods that know no flow: sparse LU, Newton, Anderson and vector kernels."""

@@ -1,0 +1,74 @@
+"""A flow solved by OpenFOAM from a shipped template, on the meshes of the built-in solver."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mlmcx._errors import StudyError
+from mlmcx._openfoam.case import Case, CaseFolder
+from mlmcx._openfoam.flow import flow_driver
+from mlmcx._openfoam.level import QuantitiesOfInterest
+from mlmcx._openfoam.meshing import block_mesh, with_counts
+from mlmcx._openfoam.polymesh import PolyMesh, digest
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.solver import OpenFoamSolver
+from mlmcx._resources import shipped
+from mlmcx._types import Floats, Ints
+
+
+class TemplateSolver(OpenFoamSolver):
+    """A template's unit cube is meshed with ``counts`` cells, and its points are then moved."""
+
+    max_levels = 7
+
+    def __init__(self, flow: str, reynolds: float, settings: OpenFoamSettings) -> None:
+        self.settings = settings
+        self.template = settings.template or shipped("solvers") / flow
+        folder = CaseFolder(self.template, settings)
+        case, blocks = folder.case(), folder.block_mesh()
+        if blocks is None or flow_driver(case) is None:
+            raise StudyError(
+                f"The template {self.template} needs a blockMeshDict and a meanVelocityForce. "
+                f"Start from the copy that `mlmcx init {flow}-template` writes."
+            )
+        self.blocks = blocks[0]
+        self.case = case.with_entries("constant/transportProperties", nu=1 / reynolds)
+
+    @abstractmethod
+    def counts(self, level: int) -> tuple[int, int]:
+        """Cells in the block's first and last direction. The second has one."""
+
+    @abstractmethod
+    def place(self, level: int, cube: Floats) -> Floats:
+        """Where the points of the unit cube go."""
+
+    def cells(self, level: int) -> float:
+        return float(np.prod(self.counts(level)))
+
+    def fingerprint(self) -> dict[str, Any]:
+        return {"template": digest(self.case.files())}
+
+    def meshed(self, level: int) -> tuple[Case, PolyMesh, bool]:
+        first, last = self.counts(level)
+        entries = with_counts(self.blocks, lambda direction, _: (first, 1, last)[direction])
+        cube = block_mesh(entries, {}, self.settings)
+        mesh = replace(cube, points=self.place(level, cube.points))
+        self._check_order(mesh, self.gauges(level, self.case, mesh))
+        return self.case, mesh, False
+
+    def _check_order(self, mesh: PolyMesh, gauges: QuantitiesOfInterest) -> None:
+        cells = gauges.meshes["cell"]
+        centres = mesh.geometry.centres[:, ["xyz".index(axis) for axis in cells.axes]]
+        same = centres.shape == cells.centres.shape and np.allclose(centres, cells.centres)
+        if not same or not set(gauges.walls) <= set(mesh.patches):
+            raise StudyError(
+                f"The blockMeshDict of {self.template} must keep its one block, its vertices and "
+                f"the patches {', '.join(gauges.walls)}."
+            )
+
+
+def node_index(coordinate: Floats, cells: int) -> Ints:
+    """The mesh line that a coordinate of the unit cube lies on."""
+    return np.rint(coordinate * cells).astype(int)

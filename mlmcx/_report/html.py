@@ -1,0 +1,72 @@
+"""How a study, a run and an archive look in a notebook. None of these reads a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from mlmcx._report.formatting import labelled
+from mlmcx._report.markup import Html, card, fact_table, join, table, tag
+from mlmcx._report.progress import headline, time_left
+from mlmcx._report.queries import run_state, study_name
+from mlmcx._sampling.progress import Progress
+
+if TYPE_CHECKING:
+    from mlmcx.archive import Archive
+    from mlmcx.run import Run
+    from mlmcx.study import Study
+
+
+def study_html(study: Study) -> str:
+    record = study._loaded.record
+    settings = record.get("tables") or {"seed": study.seed, **record["identity"]}
+    rows = [row for row in flattened(settings) if row[0] not in ("name", "description")]
+    return card(tag("h3", study.name), tag("p", study.description), fact_table(rows))
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested tables as dotted keys with their values."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def archive_html(archive: Archive) -> str:
+    hierarchy = archive._hierarchy
+    levels: list[list[object]] = [["level", "samples", "failed", "cells"]]
+    for index, level in zip(hierarchy.levels, archive.levels, strict=True):
+        good = hierarchy.good(index)
+        counts = good, level.sizes["sample"] - good, level.sizes.get("cell")
+        levels.append([index, *("-" if count is None else f"{count:,}" for count in counts)])
+    quantities = {name: archive._variable(name).quantity for name in archive.quantities}
+    about = [
+        (name, labelled(q.long_name, q.units) + (f", by {q.dim}" if q.dim else ""))
+        for name, q in quantities.items()
+    ]
+    status = ", ".join(filter(None, [archive.path, run_state(archive)]))
+    return card(
+        tag("h3", study_name(archive)),
+        tag("p", status, class_="dim"),
+        table(levels),
+        fact_table(about),
+    )
+
+
+def run_html(run: Run) -> str:
+    return card(tag("h3", "Run into ", run.path), progress_html(run.progress))
+
+
+def progress_html(progress: Progress) -> Html:
+    rows = (
+        tag(
+            "tr",
+            tag("td", f"level {level.level}"),
+            tag("td", tag("progress", value=level.done, max=max(level.target, 1))),
+            tag("td", f"{level.done:,} of {level.target:,}"),
+            tag("td", time_left(level.seconds_left) if level.done < level.target else ""),
+        )
+        for level in progress.levels
+    )
+    return join(tag("p", headline(progress)), tag("table", *rows))

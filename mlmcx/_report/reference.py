@@ -1,0 +1,175 @@
+"""DNS or experimental data, and how much of it an archive's bands cover."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from mlmcx._errors import StudyError
+from mlmcx._meshes.mesh import AXES
+from mlmcx._meshes.transfer import interpolation
+from mlmcx._report import geometry
+from mlmcx._report.queries import QuantityMoments, estimate
+from mlmcx._tables.columns import Columns, read_table
+from mlmcx._types import Floats
+
+if TYPE_CHECKING:
+    from mlmcx.archive import Archive
+
+Reference = xr.Dataset | Sequence[xr.Dataset]
+
+
+def read_reference(
+    path: str | PathLike[str],
+    *,
+    columns: Columns | None = None,
+    at: Mapping[str, float] | None = None,
+    decimal: str | None = None,
+    label: str = "reference",
+) -> xr.Dataset:
+    """Read DNS or experimental data from a text table, as variables along ``point``.
+
+    Values are not converted: they must be in the archive's units and coordinates.
+
+    Parameters
+    ----------
+    path
+        A table separated by white space, commas, semicolons or tabs.
+    columns
+        By default the header names the columns, in lower case and without units: ``U/Ubulk``
+        becomes ``u``. Otherwise give a name for each column, None to skip one, or a mapping such
+        as ``{"y": "height", "u": 2}`` from names to headers or positions counted from 0.
+    at
+        Coordinates that all rows share and the file lacks, such as ``{"x": 2.0}``.
+    decimal
+        ``"."`` or ``","``, for a file that leaves it in doubt.
+    label
+        The name of the data in legends.
+    """
+    path = Path(path).expanduser()
+    table = read_table(path, columns, decimal)
+    data = xr.Dataset({name: ("point", values) for name, values in table.items()})
+    for axis, value in (at or {}).items():
+        if axis not in AXES or axis in data:
+            why = "is a column of the file already" if axis in data else "is not x, y or z"
+            raise StudyError(f"{path}: {axis!r}, given as a fixed coordinate, {why}.")
+        data[axis] = "point", np.full(data.sizes.get("point", 0), float(value))
+    return data.assign_attrs(label=label, source=str(path))
+
+
+def coverage(
+    archive: Archive, reference: Reference, quantity: str | None = None, *, patch: str | None = None
+) -> dict[str, float]:
+    """The share of reference points within one and two standard deviations of the mean.
+
+    The keys are ``one_sigma`` and ``two_sigma``, the number of ``points`` that they count, and
+    the number left out because they lie ``outside`` the mesh. ``patch`` names the wall for data
+    that give one coordinate along it.
+    """
+    return compare(estimate(archive, quantity), reference, patch).shares()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Reference points inside the mesh. ``gap`` is their distance from the mean.
+
+    ``patches`` names the wall that each lies on, and is empty text for a field in space.
+    """
+
+    label: str
+    coords: dict[str, Floats]
+    values: Floats
+    gap: Floats
+    std: Floats
+    patches: np.ndarray
+    outside: int
+
+    def shares(self, chosen: geometry.Mask | slice = slice(None)) -> dict[str, float]:
+        gap, std = self.gap[chosen], self.std[chosen]
+        return {
+            "one_sigma": float(np.mean(gap <= std)),
+            "two_sigma": float(np.mean(gap <= 2 * std)),
+            "points": len(gap),
+            "outside": self.outside,
+        }
+
+    def sentence(self, chosen: geometry.Mask | slice = slice(None)) -> str:
+        text = "{one_sigma:.0%} of {points:,} points within 1 std, {two_sigma:.0%} within 2"
+        return f"{self.label}: {text.format(**self.shares(chosen))}"
+
+
+def parts_of(reference: Reference) -> list[xr.Dataset]:
+    parts = [reference] if isinstance(reference, xr.Dataset) else reference
+    if not (
+        isinstance(parts, Sequence) and parts and all(isinstance(p, xr.Dataset) for p in parts)
+    ):
+        raise StudyError(
+            "reference must be what mlmcx.plot.read_reference(path) returns, or a list of those."
+        )
+    return list(parts)
+
+
+def has_column(part: xr.Dataset, name: str) -> bool:
+    return name in part or name.casefold() in part
+
+
+def gather(reference: Reference, names: Iterable[str]) -> tuple[str, dict[str, Floats]]:
+    """The label, and the named columns of all rows that have a value in each."""
+    parts, columns = parts_of(reference), {}
+    for name in names:
+        for part in (part for part in parts if not has_column(part, name)):
+            fixed = f', or pass at={{"{name}": ...}} if all rows share it' if name in AXES else ""
+            raise StudyError(
+                f"{part.attrs.get('source', 'The reference')} has no column {name!r}, only "
+                f"{', '.join(map(str, part.variables))}. Name it with columns={fixed}."
+            )
+        found = (part[name if name in part else name.casefold()] for part in parts)
+        columns[name] = np.concatenate([column.values for column in found]).astype(float)
+    whole = np.isfinite(list(columns.values())).all(axis=0)
+    if not whole.any():
+        raise StudyError(f"The reference has no row with all of {', '.join(columns)}.")
+    label = ", ".join(dict.fromkeys(part.attrs.get("label", "reference") for part in parts))
+    return label, {name: values[whole] for name, values in columns.items()}
+
+
+def compare(field: QuantityMoments, reference: Reference, patch: str | None = None) -> Comparison:
+    """Interpolate the mean and the standard deviation to the reference's points."""
+    mesh = field.mesh
+    if mesh is None:
+        raise StudyError(f"{field.name} is not on a mesh, so reference points have no place in it.")
+    axes = list(mesh.axes)
+    if field.on_wall and len(axes) == 2:
+        given = [a for a in axes if all(has_column(part, a) for part in parts_of(reference))]
+        axes = given or axes[:1]
+    label, coords = gather(reference, [*axes, field.name])
+    values = coords.pop(field.name)
+    if len(axes) < len(mesh.axes):
+        points, inside = geometry.along_wall(mesh, axes[0], coords[axes[0]], patch)
+    else:
+        points = np.column_stack(list(coords.values()))
+        inside = (geometry.near_wall if field.on_wall else geometry.contains)(mesh, points)
+    if not inside.any():
+        spans = zip(mesh.axes, geometry.bounds(mesh), strict=True)
+        raise StudyError(
+            "No reference point lies in the mesh, which spans "
+            + ", ".join(f"{axis} = {low:.4g} to {high:.4g}" for axis, (low, high) in spans)
+            + ". Convert the data to the archive's coordinates and units."
+        )
+    points, values = points[inside], values[inside]
+    patches = geometry.patch_names(mesh)[geometry.nearest_cells(mesh, points)[0]]
+    matrix = interpolation(mesh, points, patches)
+    return Comparison(
+        label,
+        dict(zip(mesh.axes, points.T, strict=True)),
+        values,
+        np.abs(values - matrix @ field.mean),
+        np.maximum(matrix @ field.std, 0),
+        patches,
+        int((~inside).sum()),
+    )

@@ -1,0 +1,180 @@
+"""One HTML file with an archive's answer, error, warnings and figures, and how to run it again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import tomli_w
+import xarray as xr
+
+from mlmcx._errors import MlmcxError, StudyError
+from mlmcx._report import fields, inputs, levels, lines, summary_data
+from mlmcx._report.canvas import Figure, image
+from mlmcx._report.formatting import counted
+from mlmcx._report.html import flattened
+from mlmcx._report.markup import Html, card, data_url, fact_table, join, page, table, tag
+from mlmcx._report.queries import estimates, main_quantity
+from mlmcx._report.reference import has_column
+
+if TYPE_CHECKING:
+    from mlmcx.archive import Archive
+
+Plot = tuple[str, Callable[[], Figure]]
+_MOST_REASONS = 5
+
+
+def report_html(
+    archive: Archive, quantity: str | None = None, reference: Sequence[xr.Dataset] = ()
+) -> str:
+    name = main_quantity(archive, quantity)
+    data = summary_data.summary_data(archive, name)
+    compared = [_figure(*plot) for plot in _comparisons(archive, reference)]
+    findings = [
+        tag(
+            "p",
+            tag("b", f"{found['severity'].title()}: "),
+            found["message"],
+            class_=found["severity"],
+        )
+        for found in data["diagnostics"]
+    ]
+    content = card(
+        tag("h1", data["name"]),
+        tag("p", data["description"]),
+        tag("p", summary_data.status_line(data), class_="dim"),
+        tag("p", data["reason"], class_="note") if data["reason"] else None,
+        tag("h2", "Answer"),
+        table(summary_data.answer_rows(data)),
+        fact_table(summary_data.facts(data)),
+        tag("h2", "Warnings"),
+        *(findings or [tag("p", "The diagnostics found nothing.")]),
+        _failures(archive),
+        _section("Results", _results(archive, name)),
+        join(tag("h2", "Against the reference"), *compared) if compared else None,
+        tag("h2", "Levels"),
+        tag("p", summary_data.level_caption(name), class_="dim"),
+        table(summary_data.level_rows(data["levels"])),
+        *_figures(_method(archive, name)),
+        _section("Input", _input(archive)),
+        tag("h2", "To run it again"),
+        _rerun(archive),
+    )
+    return page(f"{data['name']}: mlmcx report", content)
+
+
+def _figure(caption: str, draw: Callable[[], Figure]) -> Html:
+    return tag("figure", image(draw(), caption), tag("figcaption", caption))
+
+
+def _figures(plots: Iterator[Plot]) -> Iterator[Html]:
+    """A plot that the archive cannot support yet leaves its reason in its place."""
+    for plot in plots:
+        try:
+            yield _figure(*plot)
+        except MlmcxError as error:
+            yield tag("p", "One figure is left out. ", error, class_="dim")
+
+
+def _section(title: str, plots: Iterator[Plot]) -> Html | None:
+    figures = list(_figures(plots))
+    return join(tag("h2", title), *figures) if figures else None
+
+
+def _results(archive: Archive, name: str) -> Iterator[Plot]:
+    yield "The multilevel mean and standard deviation.", partial(fields.overview, archive, name)
+    if inputs.closure_kind(archive):
+        if {"u", "v"} <= set(archive.quantities):
+            yield "The mean flow in the plane.", partial(fields.streamlines, archive)
+        if "tau_w" in archive.quantities and "tau_w" not in fields.overview_names(archive, name):
+            yield "Wall shear beside the baseline's.", partial(lines.wall, archive)
+    quantity, mesh = archive._variable(name).quantity, archive.mesh(name)
+    if mesh is not None and len(mesh.axes) > 1 and quantity.dim != "face":
+        yield "Profiles through the field.", partial(lines.profiles, archive, name)
+
+
+def _comparisons(archive: Archive, reference: Sequence[xr.Dataset]) -> Iterator[Plot]:
+    """A figure for each quantity that the reference has a column of."""
+    meshed = [name for name in archive.quantities if archive.mesh(name) is not None]
+    having = {name: [part for part in reference if has_column(part, name)] for name in meshed}
+    for part in reference:
+        if not any(has_column(part, name) for name in meshed):
+            raise StudyError(
+                f"{part.attrs['source']} has the columns {', '.join(map(str, part))}, and none is "
+                f"a field of the archive ({', '.join(meshed) or 'it has none'}). Rename a column."
+            )
+    for shown in estimates(archive, [name for name in meshed if having[name]]):
+        draw = lines.wall if shown.on_wall else lines.profiles
+        caption = f"The bands of {shown.name} and the reference."
+        yield caption, partial(draw, archive, shown.name, reference=having[shown.name])
+
+
+def _method(archive: Archive, name: str) -> Iterator[Plot]:
+    yield (
+        "Corrections should shrink from level to level.",
+        partial(levels.convergence, archive, name),
+    )
+    yield (
+        "At the best counts, a level's two shares are equal.",
+        partial(levels.samples, archive, name),
+    )
+    yield "What more or less work would give.", partial(levels.work, archive, name)
+    if "y_plus" in archive.levels[0]:
+        yield "How well each mesh resolves the walls.", partial(lines.y_plus, archive)
+
+
+def _input(archive: Archive) -> Iterator[Plot]:
+    kind = inputs.closure_kind(archive)
+    if kind:
+        yield "The input of sample 0 on the finest level.", partial(inputs.realization, archive)
+    if kind == "rrst":
+        count = min(2000, max(100, 2_000_000 // archive.levels[0].sizes["cell"]))
+        yield "The stresses in one cell.", partial(inputs.stress_densities, archive, samples=count)
+        yield "Their anisotropy.", partial(inputs.barycentric, archive, samples=count)
+
+
+def _failures(archive: Archive) -> Html | None:
+    groups: dict[tuple[int, str], list[int]] = {}
+    for level in range(len(archive._snapshot.levels)):
+        for sample, reason in archive._snapshot.reasons(level).items():
+            groups.setdefault((level, reason), []).append(sample)
+    commonest = sorted(groups.items(), key=lambda item: -len(item[1]))[:_MOST_REASONS]
+    rows = [
+        (f"Level {level}, {counted(len(ids), 'failure')}, first id {ids[0]}", reason)
+        for (level, reason), ids in commonest
+    ]
+    return fact_table(rows) if rows else None
+
+
+def _rerun(archive: Archive) -> Html:
+    record, attrs = archive.study, archive._snapshot.attrs
+    counts = [level.sizes["sample"] for level in archive._snapshot.levels]
+    counts = counts[: (*counts, 0).index(0)]
+    provenance: list[tuple[str, str]] = [
+        (key, attrs[key]) for key in ("created", "updated") if key in attrs
+    ]
+    for software in [*attrs.get("earlier_software", []), attrs["software"]]:
+        provenance.append(("software", ", ".join(map(" ".join, software.items()))))
+    identity = tag(
+        "details", tag("summary", "Identity"), fact_table([*flattened(record["identity"])])
+    )
+    if record.get("tables"):
+        text = tomli_w.dumps(record["tables"])
+        link = data_url("application/toml", text.encode())
+        samples = ",".join(map(str, counts))
+        steps = join(
+            tag(
+                "p", "Save this as ", tag("a", "study.toml", href=link, download="study.toml"), "."
+            ),
+            tag("pre", text, id="study"),
+            tag("p", "With the files that it names in place, this draws the same samples:"),
+            tag("pre", f"mlmcx run study.toml --samples {samples} --out rerun.zarr", id="command"),
+        )
+    else:
+        call = f'mlmcx.Study(model, seed={record["seed"]}, ...).run("rerun.zarr", samples={counts})'
+        steps = join(
+            tag("p", "The archive does not hold its Python model. With it, and the same options:"),
+            tag("pre", call),
+        )
+    return join(steps, fact_table(provenance), identity)

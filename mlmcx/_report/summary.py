@@ -1,0 +1,57 @@
+"""The summary in a terminal. All text goes through ``Text``, so none of it is read as markup."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from mlmcx._report import summary_data
+from mlmcx._report.formatting import printable
+
+if TYPE_CHECKING:
+    from mlmcx.archive import Archive
+
+_IN_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
+
+
+def print_summary(
+    archive: Archive, quantity: str | None = None, *, console: Console | None = None
+) -> None:
+    """The answer, the levels, error, rates and cost, and then the warnings."""
+    console = console or Console()
+    data = summary_data.summary_data(archive, quantity)
+
+    def text(words: object, style: str = "") -> Text:
+        shown = printable(words).translate(_IN_ASCII if console.options.ascii_only else {})
+        return Text(shown.encode(console.encoding, "replace").decode(console.encoding), style)
+
+    def table(rows: summary_data.Rows) -> Table:
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index, heading in enumerate(rows[0]):
+            grid.add_column(text(heading), justify="right" if index else "left", overflow="fold")
+        for row in rows[1:]:
+            grid.add_row(*map(text, row))
+        return grid
+
+    about = f": {data['description']}" if data["description"] else ""
+    console.print(text(data["name"], "bold") + text(about))
+    console.print(text(summary_data.status_line(data), "dim"), soft_wrap=True)
+    if data["reason"]:
+        console.print(text(data["reason"]))
+    if data["quantity"] is None:
+        console.print("No samples yet.")
+        return
+    console.print("", table(summary_data.answer_rows(data)), "")
+    console.print(text(summary_data.level_caption(data["quantity"]), "dim"))
+    console.print(table(summary_data.level_rows(data["levels"])), "")
+    lines = Table.grid("", "", padding=(0, 2))
+    for label, sentence in summary_data.facts(data):
+        lines.add_row(text(label, "bold"), text(sentence))
+    console.print(lines)
+    for finding in data["diagnostics"]:
+        style = "bold yellow" if finding["severity"] == "warning" else "bold"
+        console.print(text(f"\n{finding['severity'].title()}: ", style) + text(finding["message"]))

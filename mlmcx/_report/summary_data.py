@@ -1,0 +1,165 @@
+"""An archive's result as plain data, and that data as the rows of tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from mlmcx._errors import ArchiveError
+from mlmcx._report.formatting import counted, duration, labelled, number, with_error
+from mlmcx._report.queries import is_scalar, main_quantity, run_state, study_name
+
+if TYPE_CHECKING:
+    from mlmcx.archive import Archive
+
+Data = Mapping[str, Any]
+Rows = list[list[str]]
+
+_MOST_SCALARS = 10
+
+
+def summary_data(archive: Archive, quantity: str | None = None) -> dict[str, Any]:
+    """The summary in JSON values, with None for what cannot be estimated yet."""
+    run = archive._snapshot.run_info
+    data = {
+        "path": archive.path,
+        "name": study_name(archive),
+        "description": archive.study.get("description", ""),
+        "seed": archive.study.get("seed"),
+        "state": run_state(archive),
+        "reason": run.get("reason"),
+        "quantity": None,
+        "levels": [],
+        "diagnostics": [],
+    }
+    if not archive.quantities:
+        return data
+    name = main_quantity(archive, quantity)
+    scalars = [q for q in archive.quantities if q != name and is_scalar(archive, q)]
+    levels, rates, error, answers = dask.compute(
+        archive.level_statistics(name),
+        archive.rates(name),
+        archive.error(name),
+        {q: _moments(archive, q) for q in [name, *scalars[:_MOST_SCALARS]]},
+    )
+    return data | {
+        "quantity": name,
+        "estimates": {q: _answer(archive, q, moments) for q, moments in answers.items()},
+        "levels": level_records(levels, run),
+        "rates": plain(rates),
+        "error": plain(error),
+        "diagnostics": [asdict(finding) for finding in archive.diagnostics(name)],
+    }
+
+
+def plain(scalars: xr.Dataset) -> dict[str, Any]:
+    return {str(name): _finite(value.values.item()) for name, value in scalars.variables.items()}
+
+
+def level_records(levels: xr.Dataset, run: Data) -> list[dict[str, Any]]:
+    targets = dict(enumerate(run.get("targets", [])))
+    records = (plain(levels.sel(level=level)) for level in levels["level"].values)
+    return [record | {"target": targets.get(record["level"])} for record in records]
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _moments(archive: Archive, name: str) -> dict[str, xr.DataArray]:
+    """Those that there are samples enough for."""
+    moments = {}
+    for statistic in ("mean", "std", "standard_error"):
+        try:
+            moments[statistic] = getattr(archive, statistic)(name)
+        except ArchiveError:
+            break
+    return moments
+
+
+def _answer(archive: Archive, name: str, moments: Mapping[str, xr.DataArray]) -> dict[str, Any]:
+    """A scalar's moments, or the range of an array's."""
+    quantity = archive._variable(name).quantity
+    answer: dict[str, Any] = {"long_name": quantity.long_name, "units": quantity.units}
+    for statistic in ("mean", "std", "standard_error"):
+        values = np.asarray(moments.get(statistic, np.nan))
+        known = values[np.isfinite(values)].tolist()
+        span = known and ([min(known), max(known)] if values.ndim else known[0])
+        answer[statistic] = span if known else None
+    return answer
+
+
+def answer_rows(data: Data) -> Rows:
+    rows = [["quantity", "mean ± sampling error", "standard deviation"]]
+    for name, answer in data["estimates"].items():
+        mean, std = answer["mean"], answer["std"]
+        if isinstance(mean, list):
+            cells = [" to ".join(map(number, span or [None])) for span in (mean, std)]
+        else:
+            cells = [with_error(mean, answer["standard_error"]), number(std)]
+        rows.append([labelled(name, answer["units"]), *cells])
+    return rows
+
+
+def level_rows(levels: Sequence[Data]) -> Rows:
+    """A level that is short of its target shows that too."""
+    rows = [["level", "samples", "failed", "mean", "variance", "kurtosis", "CPU/sample"]]
+    for level in levels:
+        short = (level["target"] or 0) > level["samples"] + level["failed"]
+        samples = f"{level['samples']:,}" + (f" of {level['target']:,}" if short else "")
+        moments = [number(level[key]) for key in ("mean", "variance", "kurtosis")]
+        failed, cost = f"{level['failed']:,}", duration(level["cost"])
+        rows.append([str(level["level"]), samples, failed, *moments, cost])
+    return rows
+
+
+def error_sentence(total: float | None, sampling: float | None, bias: float | None) -> str:
+    if total is None:
+        return "unknown: too few samples"
+    if bias is None:
+        return f"{number(sampling)} from sampling; one level says nothing of the bias"
+    return f"{number(total)} (sampling {number(sampling)}, bias {number(bias)})"
+
+
+def facts(data: Data) -> Rows:
+    """Error, rates and cost, a label and a sentence each."""
+    error, rates, name = data["error"], data["rates"], data["quantity"]
+    accuracy = error_sentence(error["total"], error["sampling"], error["bias"])
+    fitted = [
+        f"{rate} {rates[rate]:.2f}" + (f" ± {spread:.2f}" if spread else "")
+        for rate in ("alpha", "beta", "gamma")
+        for spread in [rates[f"{rate}_error"]]
+        if rates[rate] is not None
+    ]
+    rows = [
+        [labelled(f"RMS error of {name}", data["estimates"][name]["units"]), accuracy],
+        ["Rates", ", ".join(fitted) or "need more levels"],
+        ["CPU time", duration(error["cost"])],
+    ]
+    if error["total"] and error["norm"]:
+        share = number(100 * error["total"] / error["norm"], 2)
+        rows.insert(
+            1, ["Relative error", f"{share}% of the mean, which is {number(error['norm'])} in size"]
+        )
+    if error["saving"] and len(data["levels"]) > 1:
+        cost, ratio = duration(error["monte_carlo_cost"]), error["saving"]
+        rows.append(
+            ["Plain Monte Carlo", f"{cost} for that sampling error, {ratio:,.1f} times as much"]
+        )
+    if failed := sum(level["failed"] for level in data["levels"]):
+        rows.append(["Left out", counted(failed, "failed sample")])
+    return rows
+
+
+def status_line(data: Data) -> str:
+    return ", ".join(filter(None, [data["path"], f"seed {data['seed']}", data["state"]]))
+
+
+def level_caption(name: str) -> str:
+    return f"{name} on level 0, and its correction on each level above"

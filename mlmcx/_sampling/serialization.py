@@ -1,0 +1,153 @@
+"""Sending a user's code to workers that cannot import it."""
+
+import hashlib
+import io
+import pickle
+import site
+import sys
+import sysconfig
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache, partial
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any, Generic, TypeVar
+
+import cloudpickle
+
+from mlmcx._errors import RunError, StudyError
+
+T = TypeVar("T")
+_CachedFunction = type(lru_cache(print))
+
+
+class _Pickler(cloudpickle.Pickler):
+    """cloudpickle sends a function under ``functools.cache`` by name, even from a notebook."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, _CachedFunction) and _is_users(sys.modules.get(obj.__module__)):
+            return _cached, (obj.__wrapped__, obj.cache_parameters())
+        return super().reducer_override(obj)
+
+
+class _Fingerprinter(_Pickler):
+    """Leaves out what changes whenever a cell is run again: files, lines and the ids of classes."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, CodeType):
+            return tuple, ((obj.co_code, obj.co_consts, obj.co_names),)
+        reduced = super().reducer_override(obj)
+        if isinstance(obj, type) and isinstance(reduced, tuple) and len(reduced) > 2:
+            members, slots = reduced[2]
+            members = {name: x for name, x in members.items() if name != "__firstlineno__"}
+            return str, (obj.__qualname__,), (members, slots), *reduced[3:]
+        return reduced
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
+
+
+def _is_users(module: ModuleType | None) -> bool:
+    """Whether a module is a script, a notebook or a loose file, rather than installed."""
+    file = getattr(module, "__file__", None)
+    if module is None or file is None:
+        return module is None or module.__name__ == "__main__"
+    libraries = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
+    installed = any(Path(file).is_relative_to(folder) for folder in libraries)
+    return not installed and module.__name__.partition(".")[0] != "mlmcx"
+
+
+def _home(value: object) -> ModuleType | None:
+    """The user's module that defines a function or an object's class."""
+    while isinstance(value, partial):
+        value = value.func
+    module = sys.modules.get(getattr(value, "__module__", None) or "")
+    return module if _is_users(module) else None
+
+
+def _dump(value: object, pickler: type[_Pickler]) -> bytes:
+    with io.BytesIO() as file:
+        pickler(file).dump(value)
+        return file.getvalue()
+
+
+def pack(value: object, pickler: type[_Pickler] = _Pickler) -> bytes:
+    """``value`` as bytes, with the code of its own module if that is not installed."""
+    home = _home(value)
+    if home is not None and home.__name__ not in cloudpickle.list_registry_pickle_by_value():
+        cloudpickle.register_pickle_by_value(home)
+        try:
+            with suppress(Exception):  # A module that holds a lock, say, can still go by name.
+                return _dump(value, pickler)
+        finally:
+            cloudpickle.unregister_pickle_by_value(home)
+    try:
+        return _dump(value, pickler)
+    except StudyError:
+        raise
+    except Exception as error:
+        raise StudyError(
+            f"The model cannot be sent to the workers: {error}. Open files, locks and connections "
+            "inside the function, not outside it, or run with workers=0."
+        ) from error
+
+
+def unpack(data: bytes) -> Any:
+    """The value in ``data``. A package that is missing here gives an error that says so."""
+    try:
+        return pickle.loads(data)
+    except (ImportError, AttributeError) as error:
+        raise RunError(
+            f"A worker cannot load the model: {error}. "
+            "Install what the model imports on the workers, in the driver's versions."
+        ) from error
+
+
+class Serialized(Generic[T]):
+    """A user's object that is packed in the driver and unpacked once in each other process.
+
+    All levels on a worker then share it, with whatever it has cached or compiled. Its folder
+    goes along, so that it finds the files it imports wherever that folder is mounted.
+    """
+
+    def __init__(self, value: T, packed: tuple[bytes, str | None] | None = None) -> None:
+        self.value = value
+        self._packed = packed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrive, self._packed or (pack(self.value), self._folder())
+
+    def _folder(self) -> str | None:
+        home = _home(self.value)
+        file = getattr(home, "__file__", None)
+        if home is None or file is None:
+            return None
+        path = Path(file).absolute()
+        depth = home.__name__.count(".") + (path.name == "__init__.py")
+        return str(path.parents[min(depth, len(path.parents) - 1)])
+
+    def fingerprint(self) -> str | None:
+        """A hash of the code, the values it refers to and the modules imported from beside it.
+
+        Equal hashes mean the same model. Different ones need not mean another.
+        """
+        try:
+            digest = hashlib.sha256(pack(self.value, _Fingerprinter))
+        except StudyError:
+            return None
+        folder, home = self._folder(), _home(self.value)
+        for name, module in sorted(sys.modules.copy().items()):
+            file = getattr(module, "__dict__", {}).get("__file__")
+            beside = folder and isinstance(file, str) and file.startswith(folder)
+            if beside and module is not home and name != "__main__" and _is_users(module):
+                with suppress(OSError):
+                    digest.update(Path(str(file)).read_bytes())
+        return digest.hexdigest()
+
+
+@lru_cache(maxsize=8)
+def _arrive(data: bytes, folder: str | None) -> Serialized[Any]:
+    if folder is not None and folder not in sys.path:
+        sys.path.append(folder)
+    return Serialized(unpack(data), (data, folder))

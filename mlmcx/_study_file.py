@@ -1,0 +1,138 @@
+"""Study files and the catalog."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from mlmcx._errors import StudyError, suggest
+from mlmcx._model import Model
+from mlmcx._resources import shipped
+from mlmcx._sampling.function import ModelSettings, model_from_settings
+from mlmcx._sampling.settings import SamplingSettings
+from mlmcx._settings import Section, Seed, read_toml, validate
+from mlmcx._storage.manifest import METADATA
+
+Table = dict[str, Any]
+_FLOW_TABLES = ("flow", "closure", "field", "openfoam", "case")
+
+
+class _StudyFile(Section):
+    """The top level. The flow's tables are checked by the classes that their ``kind`` picks."""
+
+    name: Annotated[str, Field(min_length=1)] | None = None
+    description: str = ""
+    seed: Seed = 0
+    sampling: SamplingSettings = SamplingSettings()
+    model: ModelSettings | None = None
+    flow: Table | None = None
+    closure: Table | None = None
+    field: Table | None = None
+    openfoam: Table | None = None
+    case: Table | None = None
+
+
+@dataclass(frozen=True)
+class LoadedStudy:
+    """``record`` is the whole resolved study in JSON values, as an archive stores it."""
+
+    name: str
+    description: str
+    seed: int
+    model: Model
+    sampling: SamplingSettings
+    record: dict[str, Any]
+
+
+def catalog() -> dict[str, Path]:
+    """The shipped study files by name."""
+    return {path.stem: path for path in sorted(shipped("catalogs").glob("*.toml"))}
+
+
+def find_study(name_or_path: str | os.PathLike[str]) -> Path:
+    """The file at that path, or else the catalog's study of that name."""
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise StudyError(
+            f"A study is loaded by its name or path, not from {name_or_path!r}. "
+            "For a function, use Study(function)."
+        )
+    path, known = Path(name_or_path).expanduser(), catalog()
+    if path.is_file() and path.suffix == ".py":
+        raise StudyError(
+            f"{path} is Python, not a study file. Name its function in a TOML file:\n"
+            f'  [model]\n  function = "{path.name}:NAME"'
+        )
+    if path.is_file():
+        return path
+    if str(path) in known:
+        return known[str(path)]
+    if (path / METADATA).is_file():
+        raise StudyError(
+            f"{path} is an archive, not a study file. To resume or extend it, name its study, "
+            "with the archive as --out."
+        )
+    if path.is_dir():
+        raise StudyError(
+            f"{path} is a folder, not a study file. If it is an OpenFOAM case, write a study for "
+            "it with `mlmcx init CASE_DIR --out study.toml`."
+        )
+    nearby = map(str, path.parent.glob("*.toml"))
+    meant = f"{path}.toml" if os.path.isfile(f"{path}.toml") else str(path)
+    hint = suggest(meant, [*known, *nearby])
+    raise StudyError(f"{str(path)!r} is neither a file nor a study in the catalog. {hint}")
+
+
+def load_study(
+    name_or_path: str | os.PathLike[str], *, solver: str | None = None, seed: int | None = None
+) -> LoadedStudy:
+    """Read and check a study. ``solver`` and ``seed`` replace the file's."""
+    path = find_study(name_or_path)
+    given = {"name": path.stem, **read_toml(path)}
+    if seed is not None:
+        given["seed"] = seed
+    if solver is not None:
+        if not isinstance(given.get("flow"), dict):
+            raise StudyError(f"{path} has no [flow] table, so there is no solver to choose.")
+        given["flow"] = {**given["flow"], "solver": solver}
+    return study_from_tables(given, source=str(name_or_path), folder=path.parent)
+
+
+def study_from_record(record: Mapping[str, Any]) -> LoadedStudy:
+    """The study that an archive stores."""
+    if not record.get("tables"):
+        raise StudyError("This archive came from a Python function, which it does not hold.")
+    return study_from_tables(record["tables"], source="The archive's study", folder=Path())
+
+
+def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy:
+    """Check the tables of a study file, whose relative paths start from ``folder``."""
+    file = validate(_StudyFile, given, source=source, folder=folder)
+    flow_tables = {name: given[name] for name in _FLOW_TABLES if given.get(name) is not None}
+    model: Model
+    if file.model is not None:
+        if flow_tables:
+            raise StudyError(f"{source} has both [model] and [{min(flow_tables)}]. Keep one.")
+        model = model_from_settings(file.model)
+        tables = {"model": file.model.as_table()}
+    elif flow_tables:
+        from mlmcx._rans.study import rans_model
+
+        model, tables = rans_model(flow_tables, source=source, folder=folder)
+    else:
+        raise StudyError(
+            f"{source} describes no study: it needs a [flow] or a [model] table. "
+            "`mlmcx init duct-rrst-1 --out study.toml` writes one to start from."
+        )
+    name = file.name or "study"
+    head = {"name": name, "description": file.description, "seed": file.seed}
+    sampling = file.sampling.as_given()
+    record = {
+        **head,
+        "sampling": sampling,
+        "identity": model.identity,
+        "tables": {**head, **tables, "sampling": sampling},
+    }
+    return LoadedStudy(name, file.description, file.seed, model, file.sampling, record)
