@@ -30,7 +30,6 @@ from mlmcx._settings import Section, Whole, validate
 from mlmcx._storage.reader import read
 from mlmcx._storage.writer import Writer
 from mlmcx._study_file import LoadedStudy
-from mlmcx.archive import Archive
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -86,7 +85,7 @@ class Execution:
 
     def execute(
         self, stop: threading.Event | None = None, opened: Callable[[], None] = lambda: None
-    ) -> Archive:
+    ) -> Path:
         """Run until done or until ``stop`` is set. ``opened`` hears when the archive is ours."""
         model, interrupts = self._study.model, Interrupts()
         with interrupts.installed(), ExitStack() as workers, ExitStack() as archive:
@@ -125,7 +124,7 @@ class Execution:
             driver.report(outcome["state"])
         if outcome.get("reached") is False:
             warnings.warn(outcome["reason"], RuntimeWarning, stacklevel=3)
-        return Archive(self.path)
+        return self.path
 
     def _sample(self, driver: Driver) -> dict[str, Any]:
         running = partial(self._publish, driver, state="running")
@@ -167,7 +166,7 @@ class Execution:
         from mlmcx._sampling.cluster import OnCluster
 
         pool = stack.enter_context(self._connect())
-        self.dashboard_link = attach(pool.client, partial(Archive, self.path), self._quantity)
+        self.dashboard_link = attach(pool.client, self.path, self._quantity)
         return stack.enter_context(closing(OnCluster(pool, self._packed, self._sample_options)))
 
 

@@ -162,7 +162,7 @@ class Study:
         progress
             A function that is given the run's progress a few times a second.
         """
-        return self._job(out, options).execute()
+        return Archive(self._job(out, options).execute())
 
     def start(self, out: PathLike, **options: Unpack[_Options]) -> Run:
         """As ``run``, but in the background: the result can be watched, stopped and resumed."""
@@ -196,7 +196,7 @@ class Study:
     def _repr_html_(self) -> str:
         from mlmcx._report.html import study_html
 
-        return study_html(self)
+        return study_html(self.name, self.description, self.seed, self._loaded.record)
 
 
 def _require_known(options: Mapping[str, object], known: type, method: str) -> None:

@@ -6,19 +6,20 @@ import asyncio
 import sys
 import threading
 import time
-from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urljoin
 
 from tornado.web import RequestHandler
 
 from mlmcx._report.markup import Html, card, page, tag
+from mlmcx.archive import Archive
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
     from mlmcx._report.live import LiveView
-    from mlmcx.archive import Archive
 
 _PAGE = "mlmcx"
 _SCRIPT = """
@@ -40,21 +41,19 @@ update();
 """
 
 
-def attach(client: Client, reopen: Callable[[], Archive], quantity: str | None) -> str | None:
+def attach(client: Client, path: Path, quantity: str | None) -> str | None:
     """Serve the page and return its address; None if the scheduler cannot import mlmcx."""
     try:
-        client.run_on_scheduler(_install, reopen, quantity)
+        client.run_on_scheduler(_install, str(path), quantity)
         return urljoin(client.dashboard_link, _PAGE)
     except Exception:  # A user's own scheduler may be anything, and a run needs no page.
         return None
 
 
-def _install(
-    reopen: Callable[[], Archive], quantity: str | None, dask_scheduler: Scheduler
-) -> None:
+def _install(path: str, quantity: str | None, dask_scheduler: Scheduler) -> None:
     application = dask_scheduler.http_application
     first = _PAGE not in application.settings
-    application.settings[_PAGE] = _Source(reopen, quantity)
+    application.settings[_PAGE] = _Source(path, quantity)
     if first:
         application.add_handlers(".*", [(f"(?:/.*)?/{_PAGE}", _Handler)])
         if dashboard := sys.modules.get("distributed.dashboard.scheduler"):
@@ -64,8 +63,8 @@ def _install(
 class _Source:
     """One view for all browsers, refreshed at most twice a second."""
 
-    def __init__(self, reopen: Callable[[], Archive], quantity: str | None) -> None:
-        self._arguments = reopen, quantity
+    def __init__(self, path: str, quantity: str | None) -> None:
+        self._arguments = partial(Archive, path), quantity
         self._view: LiveView | None = None
         self._lock = threading.Lock()
         self._due = 0.0

@@ -14,14 +14,12 @@ from mlmcx._sampling.progress import Progress
 if TYPE_CHECKING:
     from mlmcx.archive import Archive
     from mlmcx.run import Run
-    from mlmcx.study import Study
 
 
-def study_html(study: Study) -> str:
-    record = study._loaded.record
-    settings = record.get("tables") or {"seed": study.seed, **record["identity"]}
+def study_html(name: str, description: str, seed: int, record: Mapping[str, Any]) -> str:
+    settings = record.get("tables") or {"seed": seed, **record["identity"]}
     rows = [row for row in flattened(settings) if row[0] not in ("name", "description")]
-    return card(tag("h3", study.name), tag("p", study.description), fact_table(rows))
+    return card(tag("h3", name), tag("p", description), fact_table(rows))
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
