@@ -17,6 +17,7 @@ from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate, product, raised
 from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.pairs import prolong, telescope
+from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._estimators.spread import Spread, correction_spread, member_spreads
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats
@@ -50,7 +51,7 @@ def error_of_mean(terms: Terms, corrections: Sequence[Spread]) -> Floats:
     total: Any = 0.0
     for k, spread in enumerate(corrections):
         size, variance = spread.lifted(terms.grid(k))
-        total = total + (size**2 if k and spread.n == 1 else variance / spread.n)
+        total = total + (size**2 if k and spread.n == 1 else squared_error(variance, spread.n))
     return np.sqrt(total)
 
 
@@ -182,4 +183,5 @@ def _influences(
 
 def error_of(influences: Sequence[Moments], spent: int) -> Floats:
     """sqrt(sum Var[influence] n / (n - spent)^2), which for a covariance is the jackknife's."""
-    return np.sqrt(np.sum([m.central(2) * m.n / (m.n - spent) ** 2 for m in influences], axis=0))
+    squares = [squared_error(m.central(2), m.n) * (m.n / (m.n - spent)) ** 2 for m in influences]
+    return np.sqrt(np.sum(squares, axis=0))

@@ -44,7 +44,8 @@ class Watcher:
         """Every news until the run has ended, or there has been none for ``timeout`` seconds."""
         heard = time.monotonic()
         while True:
-            alive = _alive(self._last or self._reopen())  # asked first, to see the last commit
+            # Asked before the poll, which then sees the last commit.
+            alive = (self._last or self._reopen()).state == "running"
             if (estimates := self.poll()) is not None:
                 yield estimates
                 heard = time.monotonic()
@@ -53,12 +54,6 @@ class Watcher:
             if not alive:
                 return
             time.sleep(interval)
-
-
-def _alive(snapshot: Snapshot) -> bool:
-    """A folder's lock tells, also of a killed run. Elsewhere there is only the run's own word."""
-    remote = "://" in snapshot.path and not snapshot.path.startswith("file://")
-    return snapshot.writing or (remote and snapshot.run_info.get("state") == "running")
 
 
 def _replaced(old: Snapshot, new: Snapshot) -> bool:

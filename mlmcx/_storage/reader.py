@@ -99,6 +99,19 @@ class Snapshot:
         local = isinstance(self._source.fs, LocalFileSystem)
         return local and is_locked(Path(self._source.root, WORK_FOLDER))
 
+    @property
+    def state(self) -> str:
+        """The last run's state. One that was killed says "running", and is "interrupted" here.
+
+        A folder's lock tells. Elsewhere there is only the run's own word.
+        """
+        stored: str = self.run_info.get("state", "")
+        if not isinstance(self._source.fs, LocalFileSystem):
+            return stored
+        if is_locked(Path(self._source.root, WORK_FOLDER)):
+            return "running"
+        return "interrupted" if stored == "running" else stored
+
     def reasons(self, level: int) -> dict[int, str]:
         """Why each failed sample of a level failed, by id."""
         arrays = self._manifest.levels[level].arrays
