@@ -7,7 +7,7 @@ from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, SampleFailure
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import cautious, unstopped
+from mlmcx._openfoam.controls import SOLUTION, cautious, unstopped
 from mlmcx._openfoam.fields import read_cells
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.polymesh import PolyMesh, digest, pack, unpack
@@ -18,7 +18,6 @@ from mlmcx._openfoam.workspace import Workspace, workspace
 from mlmcx._types import Floats
 
 _SCHEME = 1
-_SOLUTION = "system/fvSolution"
 
 
 @dataclass(frozen=True)
@@ -46,13 +45,13 @@ def solve_baseline(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSet
 
 
 def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -> Arrays:
-    solution = unstopped(case.dictionaries[_SOLUTION], level)
+    solution = unstopped(case.dictionaries[SOLUTION], level)
     with workspace(settings) as work:
         mesh.link_into(work.folder)
         reasons = []
         for careful in (False, True):
             try:
-                tried = case.with_file(_SOLUTION, cautious(solution) if careful else solution)
+                tried = case.with_file(SOLUTION, cautious(solution) if careful else solution)
                 folder = converge(work, tried, mesh, level, turbulent=True)
                 return _collect(work, folder, case, mesh)
             except SampleFailure as error:

@@ -35,7 +35,7 @@ _FIELD = re.compile(rb"FoamFile\s*\{[^}]*\bclass\s+vol(Scalar|Vector)Field\s*;")
 
 @dataclass(frozen=True)
 class Case:
-    """``dictionaries`` and ``data`` (tables, boundary data) go by their paths in the case."""
+    """A case without its mesh. ``dictionaries`` and ``data`` (tables) go by their paths in it."""
 
     dictionaries: Mapping[str, Dictionary]
     fields: Mapping[str, Dictionary]
@@ -66,7 +66,7 @@ class Case:
 
 
 class CaseFolder:
-    """Reads a case through links in a workspace, so that OpenFOAM has nowhere to write in it."""
+    """A case on disk. OpenFOAM reads it through links, and so has nowhere to write in it."""
 
     def __init__(self, path: Path, settings: OpenFoamSettings, time: str | None = None) -> None:
         refuse_folder(path)
@@ -165,7 +165,7 @@ class CaseFolder:
 
 
 def _store_wall_velocity(velocity: Dictionary) -> None:
-    """A noSlip wall turns with its frame, but only a fixedValue one writes down how fast."""
+    """Make noSlip walls fixedValue: both turn with their frame, but only those store how fast."""
     for entries in velocity["boundaryField"].values():
         if isinstance(entries, dict) and entries.get("type") == "noSlip":
             entries.update(type="fixedValue", value=("uniform", ["0", "0", "0"]))
@@ -202,7 +202,7 @@ def _read(path: Path) -> bytes:
 
 
 def _is_field(path: Path) -> bool:
-    """A file that cannot be opened counts as one, so that reading it reports the fault."""
+    """Whether a file is a field. One that cannot be opened counts, so that it is reported."""
     try:
         return bool(_FIELD.search(syntax.read_bytes(path, 20_000)))
     except (OSError, EOFError, zlib.error):
@@ -210,7 +210,7 @@ def _is_field(path: Path) -> bool:
 
 
 def _is_solved(name: str, field: Dictionary) -> bool:
-    """Results of post-processing, such as yPlus, have no boundary conditions of their own."""
+    """Whether a field has boundary conditions, which results such as yPlus lack."""
     patches = field.get("boundaryField", {}).values()
     kinds = {patch.get("type") for patch in patches if isinstance(patch, dict)}
     return name in ("U", "p", "nut") or bool(kinds - {"calculated", *CONSTRAINTS})

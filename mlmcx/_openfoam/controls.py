@@ -5,6 +5,7 @@ from copy import deepcopy
 
 from mlmcx._openfoam.syntax import Dictionary, dumps
 
+SOLUTION = "system/fvSolution"
 _CONTROL = {
     "application": "simpleFoam",
     "startFrom": "startTime",

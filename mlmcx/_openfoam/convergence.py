@@ -26,13 +26,13 @@ class Stalled(NotConverged):
 
 
 class Monitor:
-    """Follows one run. Changes are root mean squares over the cells, relative to the field's.
+    """The convergence test of one run, on root-mean-square changes relative to the field.
 
-    Limiters can keep a run trembling for ever. That is accepted up to the size ``tremor``.
+    Limiters can hold a run in a limit cycle. That is accepted up to the size ``oscillation``.
     """
 
-    def __init__(self, tolerance: float, tremor: float) -> None:
-        self.tolerance, self.tremor = tolerance, tremor
+    def __init__(self, tolerance: float, oscillation: float) -> None:
+        self.tolerance, self.oscillation = tolerance, oscillation
         self.iteration = 0
         self.changes: list[float] = []
         self._last: Sequence[Floats] = ()
@@ -57,7 +57,7 @@ class Monitor:
             self._best = (len(self.changes), change, fields)
         # One small step alone may be the turning point of a cycle.
         calm = max(self.changes[-2:]) < 10 * self.tolerance
-        if (calm and max(change, self._error()) < self.tolerance) or self._trembles():
+        if (calm and max(change, self._error()) < self.tolerance) or self._oscillates():
             return True
         if len(self.changes) - self._best[0] > max(_PATIENCE, 2 * self._best[0]):
             raise Stalled(f"stalled by iteration {self.iteration}, {self}")
@@ -75,13 +75,13 @@ class Monitor:
         recent, earlier = sum(self.changes[-window:]), sum(self.changes[-2 * window : -window])
         return recent**2 / (earlier - recent) if earlier > recent else np.inf
 
-    def _trembles(self) -> bool:
-        """Whether the run has long moved in small steps that lead nowhere."""
+    def _oscillates(self) -> bool:
+        """Whether the run is in a small limit cycle: many small steps that lead nowhere."""
         look, _, fields = self._best
         steps = self.changes[look:]
-        if len(steps) < max(_AT_REST, look // 2) or max(steps[-_AT_REST:]) > self.tremor:
+        if len(steps) < max(_AT_REST, look // 2) or max(steps[-_AT_REST:]) > self.oscillation:
             return False
-        return _distance(self._last, fields) < min(self.tremor, sum(steps) / 4)
+        return _distance(self._last, fields) < min(self.oscillation, sum(steps) / 4)
 
 
 def _distance(these: Sequence[Floats], those: Sequence[Floats]) -> float:

@@ -26,7 +26,7 @@ def write_fields(
     A field on ``face`` has its values on the walls, and zero in the cells.
     """
     case, mesh, _ = solver.meshed(level)
-    walls = solver.gauges(level, case, mesh).walls
+    walls = solver.qoi(level, case, mesh).walls
     ends = np.cumsum([len(mesh.patches[name]) for name in walls])[:-1]
     fields = {}
     for name, (units, values) in _with_vectors(columns.get("cell", {})).items():

@@ -20,7 +20,7 @@ _FLOW_DRIVERS = ("meanVelocityForce", "patchMeanVelocityForce")
 
 @dataclass(frozen=True)
 class Flow:
-    """``fields`` holds the files of U, p and nut, and ``cells`` their values in the cells.
+    """A solution: ``fields`` holds the files of U, p and nut, and ``cells`` their cell values.
 
     ``cells["gradU"][c, i, j]`` is d u_j / d x_i, for a baseline or a case ``with_gradient``.
     ``drive`` is the force per unit mass that holds the flow rate, if one does.

@@ -19,12 +19,12 @@ import numpy as np
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.fields import make_field
 from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.stress import C_MU
 from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._types import Floats
 
 _FREQUENCY = 1e-12
 _TINY = 1e-30  # OpenFOAM replaces a k of zero by the mean of its neighbours
-_C_MU = 0.09
 _K = "[0 2 -2 0 0 0 0]"
 _NUT = "[0 2 -1 0 0 0 0]"
 
@@ -47,7 +47,7 @@ def with_damping(
     fields = {
         "nut": make_field(mesh, _NUT, damping, patches),
         "R": make_field(mesh, _K, np.array([[2.0, 0, 0, 2, 0, 2]]) / 3),
-        "epsilon": make_field(mesh, "[0 2 -3 0 0 0 0]", _C_MU / damping),
+        "epsilon": make_field(mesh, "[0 2 -3 0 0 0 0]", C_MU / damping),
     }
     divergences = case.dictionaries["system/fvSchemes"]["divSchemes"] | dict.fromkeys(
         ("div(R)", "div((nu*dev2(T(grad(U)))))"), ("Gauss", "linear")

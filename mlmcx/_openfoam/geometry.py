@@ -31,7 +31,7 @@ class Patch:
 
 @dataclass(frozen=True)
 class Geometry:
-    """``areas`` are vectors out of each face's owner. ``flat`` lists the axes one cell thick."""
+    """A mesh's measures. ``areas`` point out of the owner; ``flat`` axes are one cell thick."""
 
     centres: Floats
     volumes: Floats
@@ -53,7 +53,7 @@ def measure(
     neighbour: Ints,
     patches: Mapping[str, Patch],
 ) -> Geometry:
-    """Faces are fans of triangles about their mean point, and cells are pyramids on the faces."""
+    """The geometry of faces as fans of triangles, and of cells as pyramids on their faces."""
     face_centres, areas = _faces(points, offsets, vertices)
     cells, inner = np.concatenate([owner, neighbour]), len(neighbour)
     bases = np.concatenate([face_centres, face_centres[:inner]])
@@ -93,7 +93,7 @@ def sum_by(index: Ints, rows: Floats, size: int = 0) -> Floats:
 
 
 def dot(a: Floats, b: Floats) -> Floats:
-    """Row by row."""
+    """The scalar product, row by row."""
     return np.einsum("fi,fi->f", a, b)
 
 
@@ -103,10 +103,10 @@ def along(vectors: Floats, tensors: Floats) -> Floats:
 
 
 def norm(rows: Floats) -> Floats:
-    """Row by row."""
+    """The length of each row."""
     return np.sqrt(dot(rows, rows))
 
 
 def unit(rows: Floats) -> Floats:
-    """Row by row. A row of zeros stays as it is."""
+    """Each row at length one. A row of zeros stays as it is."""
     return rows / np.maximum(norm(rows), np.finfo(float).tiny)[:, None]

@@ -67,7 +67,7 @@ def _find(bashrc: str | None, prefix: tuple[str, ...], path: str) -> Installatio
 
 
 def _from_bashrc(bashrc: Path) -> Installation:
-    """Sourcing takes about a second, so it is done once and the variables are kept."""
+    """The installation that a bashrc sets up. Its variables are kept, since sourcing is slow."""
     if not bashrc.is_file():
         raise StudyError(f"openfoam.bashrc: {bashrc} is not a file. Name OpenFOAM's etc/bashrc.")
     listing = _output(["bash", "-c", _SOURCE, str(bashrc.absolute()), "env", "-0"], {})

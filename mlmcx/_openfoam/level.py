@@ -16,7 +16,7 @@ from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Quantity, Values
 from mlmcx._openfoam.baseline import Solved
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import cautious, unstopped
+from mlmcx._openfoam.controls import SOLUTION, cautious, unstopped
 from mlmcx._openfoam.convergence import Stalled
 from mlmcx._openfoam.fields import values_of
 from mlmcx._openfoam.flow import Flow, with_gradient
@@ -30,12 +30,9 @@ from mlmcx._openfoam.stress import StressForce, boussinesq
 from mlmcx._openfoam.workspace import Workspace, workspace
 from mlmcx._types import Floats
 
-_SOLUTION = "system/fvSolution"
 _RAMP = (0.25, 0.5, 0.75)
 _RAMP_TOLERANCE = 1e-2
-_STALL_ADVICE = (
-    "If a limiter keeps it trembling, use linearUpwind for U or raise openfoam.sample_tremor. "
-)
+_STALL_ADVICE = "For a limiter's limit cycle, use linearUpwind or raise openfoam.sample_tremor. "
 
 
 class QuantitiesOfInterest(ABC):
@@ -53,19 +50,19 @@ class QuantitiesOfInterest(ABC):
 
 
 class OpenFoamLevel(FlowLevel):
-    """It carries its mesh and case along, so a worker needs no folder of the driver's."""
+    """A level that simpleFoam solves. It holds its mesh and case, so workers need no folder."""
 
     def __init__(
-        self, number: int, solved: Solved, gauges: QuantitiesOfInterest, settings: OpenFoamSettings
+        self, number: int, solved: Solved, qoi: QuantitiesOfInterest, settings: OpenFoamSettings
     ) -> None:
-        self.number, self.solved, self.gauges, self.settings = number, solved, gauges, settings
-        self.h, self.meshes, self.quantities = gauges.h, gauges.meshes, gauges.quantities
+        self.number, self.solved, self.qoi, self.settings = number, solved, qoi, settings
+        self.h, self.meshes, self.quantities = qoi.h, qoi.meshes, qoi.quantities
         flow, fields = self._flow, solved.case.fields
         nu_t = np.maximum(flow.cells["nut"], 0)
         k = fields.get("k") or fields.get("kt")
         energy = values_of(k["internalField"], len(nu_t)) if k else None
         stress = boussinesq(nu_t, solved.gradient, energy)
-        self.baseline = Baseline(nu_t, stress, gauges.measure(flow), flow.y_plus(gauges.walls))
+        self.baseline = Baseline(nu_t, stress, qoi.measure(flow), flow.y_plus(qoi.walls))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -90,7 +87,7 @@ class OpenFoamLevel(FlowLevel):
                 advice = _STALL_ADVICE if isinstance(error, Stalled) else ""
                 text = f"OpenFOAM on mesh {self.number}: {error}. {advice}{kept}"
                 raise type(error)(text) from None
-            return Solution(self.gauges.measure(Flow.read(folder, case, self.solved.mesh)))
+            return Solution(self.qoi.measure(Flow.read(folder, case, self.solved.mesh)))
 
     def case(self, nu_t: Floats, tau: Floats | None, *, careful: bool = False) -> Case:
         """The case for one input, starting from the baseline.
@@ -99,9 +96,9 @@ class OpenFoamLevel(FlowLevel):
         takes about three times as many iterations.
         """
         case, mesh = self.solved.case, self.solved.mesh
-        solution = unstopped(case.dictionaries[_SOLUTION], self.number)
-        case = case.with_file(_SOLUTION, cautious(solution) if careful else solution)
-        if self.gauges.needs_gradient:
+        solution = unstopped(case.dictionaries[SOLUTION], self.number)
+        case = case.with_file(SOLUTION, cautious(solution) if careful else solution)
+        if self.qoi.needs_gradient:
             case = with_gradient(case)
         patches = self._patch_viscosity(nu_t)
         # Damping would cancel the viscosity of a wall function along with the rest.

@@ -26,7 +26,7 @@ _ZONES = ("cellZones", "faceZones", "pointZones")
 
 @dataclass(frozen=True)
 class PolyMesh:
-    """Face f has the points ``vertices[offsets[f]:offsets[f + 1]]``.
+    """A polyhedral mesh. Face f has the points ``vertices[offsets[f]:offsets[f + 1]]``.
 
     ``texts`` holds the boundary, zone and set files as OpenFOAM wrote them.
     """
@@ -131,7 +131,7 @@ def read_mesh(work: Workspace) -> PolyMesh:
 
 
 def _read_faces(data: bytes) -> tuple[Ints, Ints]:
-    """fluidfoam expects one face a line, but OpenFOAM spreads a face of many points over more."""
+    """Offsets and vertices. fluidfoam cannot read a face that is spread over several lines."""
     body = data[data.index(b"(", data.index(b"}")) + 1 : data.rindex(b")")]
     faces = re.findall(rb"(\d+)\s*\(([^)]*)\)", body)
     sizes = np.array([size for size, _ in faces], dtype=int)

@@ -33,8 +33,8 @@ class OpenFoamSettings(Section):
     ranks: Annotated[list[Count], Listed, Field(min_length=1)] = Field(default=[1])
     mpirun: Annotated[Command, Field(min_length=1)] = Field(default=["mpirun", "-np", "{ranks}"])
 
-    def tremor(self, *, baseline: bool) -> float:
-        """How much a run that has come to rest may keep trembling."""
+    def oscillation(self, *, baseline: bool) -> float:
+        """The largest residual oscillation at which a run still counts as converged."""
         chosen = self.baseline_tremor if baseline else self.sample_tremor
         return max(self.tolerance, chosen or min(100 * self.tolerance, 1e-3))
 

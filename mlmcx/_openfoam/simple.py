@@ -37,16 +37,16 @@ def converge(
 
     simpleFoam writes at a fixed interval and is ended once a written time passes the test. So the
     result does not depend on how far it had got by then. A ``turbulent`` run is a baseline: its
-    eddy viscosity has to converge as well as its velocity, and it may tremble more.
+    eddy viscosity has to converge as well as its velocity, and it may oscillate more.
     """
     settings = work.settings
     tolerance, ranks = tolerance or settings.tolerance, settings.ranks_on(level)
-    tremor = max(tolerance, settings.tremor(baseline=turbulent))
+    accepted = max(tolerance, settings.oscillation(baseline=turbulent))
 
     def attempt() -> str:
         _set_up(work, _stoppable(case) if ranks > 1 else case)
         parts = _decompose(work, mesh, ranks) if ranks > 1 else [work.folder]
-        return _iterate(work, parts, Monitor(tolerance, tremor), case.nu if turbulent else None)
+        return _iterate(work, parts, Monitor(tolerance, accepted), case.nu if turbulent else None)
 
     try:
         time = attempt()

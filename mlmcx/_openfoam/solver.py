@@ -19,7 +19,7 @@ _BYTES_A_CELL = 4000
 
 
 class OpenFoamSolver(FlowSolver):
-    """A case that has no solution of its own starts its baseline from the level below."""
+    """A flow that simpleFoam solves. An unsolved level starts from the baseline below it."""
 
     settings: OpenFoamSettings
 
@@ -32,8 +32,8 @@ class OpenFoamSolver(FlowSolver):
         """A level's case and mesh, and whether the case holds a solution made on that mesh."""
 
     @abstractmethod
-    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
-        """What is stored on a level."""
+    def qoi(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
+        """The quantities of interest on a level."""
 
     def for_viewing(self, mesh: PolyMesh) -> PolyMesh:
         """A level's mesh in proportions that suit a picture."""
@@ -51,9 +51,9 @@ class OpenFoamSolver(FlowSolver):
 
     def prepare(self, level: int, coarser: FlowLevel | None) -> OpenFoamLevel:
         case, mesh, solved = self.meshed(level)
-        gauges = self.gauges(level, case, mesh)
+        qoi = self.qoi(level, case, mesh)
         if isinstance(coarser, OpenFoamLevel) and not solved:
-            matrix = prolongation(coarser.meshes["cell"], gauges.meshes["cell"])
+            matrix = prolongation(coarser.meshes["cell"], qoi.meshes["cell"])
             fields = dict(case.fields)
             for name in fields.keys() & coarser.solved.case.fields.keys():
                 cells = carry(coarser.solved.case.fields[name]["internalField"], lambda: matrix)
@@ -64,6 +64,6 @@ class OpenFoamSolver(FlowSolver):
         except SampleFailure as error:
             raise RunError(
                 f"The baseline of level {level} has no solution: {error} Make it converge there, "
-                f"or {self.without(level)}. If it only trembles, raise openfoam.baseline_tremor."
+                f"or {self.without(level)}. For a limit cycle, raise openfoam.baseline_tremor."
             ) from None
-        return OpenFoamLevel(level, baseline, gauges, self.settings)
+        return OpenFoamLevel(level, baseline, qoi, self.settings)

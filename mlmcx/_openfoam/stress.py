@@ -9,7 +9,7 @@ from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._types import Floats
 
 _FULL = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
-_C_MU = 0.09
+C_MU = 0.09
 
 
 def boussinesq(nu_t: Floats, gradient: Floats, k: Floats | None) -> Floats:
@@ -20,13 +20,13 @@ def boussinesq(nu_t: Floats, gradient: Floats, k: Floats | None) -> Floats:
     """
     if k is None:
         twice_strain = viscous_stress(np.ones_like(nu_t), gradient)
-        k = nu_t * np.sqrt(np.square(twice_strain).sum(axis=(1, 2)) / (2 * _C_MU))
+        k = nu_t * np.sqrt(np.square(twice_strain).sum(axis=(1, 2)) / (2 * C_MU))
     stress = np.multiply.outer(2 * k / 3, np.eye(3)) + viscous_stress(nu_t, gradient)
     return stress[:, *np.triu_indices(3)]
 
 
 class StressForce:
-    """Turns a stress at the cell centres into a force per unit mass.
+    """The operator from a stress at the cell centres to its force per unit mass.
 
     The stress is interpolated linearly to the faces. It is zero on walls, mirrored at symmetry
     planes, carried across cyclic patches and continued unchanged to the other boundaries.

@@ -19,7 +19,7 @@ from mlmcx._types import Floats, Ints
 
 
 class TemplateSolver(OpenFoamSolver):
-    """A template's unit cube is meshed with ``counts`` cells, and its points are then moved."""
+    """A solver whose meshes are a template's unit cube of ``counts`` cells, with moved points."""
 
     max_levels = 7
 
@@ -55,17 +55,17 @@ class TemplateSolver(OpenFoamSolver):
         entries = with_counts(self.blocks, lambda direction, _: (first, 1, last)[direction])
         cube = block_mesh(entries, {}, self.settings)
         mesh = replace(cube, points=self.place(level, cube.points))
-        self._check_order(mesh, self.gauges(level, self.case, mesh))
+        self._check_order(mesh, self.qoi(level, self.case, mesh))
         return self.case, mesh, False
 
-    def _check_order(self, mesh: PolyMesh, gauges: QuantitiesOfInterest) -> None:
-        cells = gauges.meshes["cell"]
+    def _check_order(self, mesh: PolyMesh, qoi: QuantitiesOfInterest) -> None:
+        cells = qoi.meshes["cell"]
         centres = mesh.geometry.centres[:, ["xyz".index(axis) for axis in cells.axes]]
         same = centres.shape == cells.centres.shape and np.allclose(centres, cells.centres)
-        if not same or not set(gauges.walls) <= set(mesh.patches):
+        if not same or not set(qoi.walls) <= set(mesh.patches):
             raise StudyError(
                 f"The blockMeshDict of {self.template} must keep its one block, its vertices and "
-                f"the patches {', '.join(gauges.walls)}."
+                f"the patches {', '.join(qoi.walls)}."
             )
 
 

@@ -61,7 +61,7 @@ def _view(mesh: PolyMesh, centres: Floats, sizes: Floats, **more: Any) -> Mesh:
 
 
 def _outline(mesh: PolyMesh, flat: int) -> dict[str, Any]:
-    """Each cell's outline is its front face."""
+    """The outline of each cell, which is its front face."""
     sides = [name for name, patch in mesh.patches.items() if patch.kind in ("empty", "wedge")]
     faces = patch_faces(mesh, sides)
     faces = faces[mesh.geometry.areas[faces, flat] > 0]

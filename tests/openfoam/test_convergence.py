@@ -7,9 +7,9 @@ from mlmcx._openfoam.convergence import Monitor
 SOLUTION = np.array([[1.0, 0, 0], [2.0, 0, 0]])  # with components that are zero throughout
 
 
-def follow(error, tolerance=1e-5, tremor=1e-5):
+def follow(error, tolerance=1e-5, oscillation=1e-5):
     """The look at which a run with a given relative error is accepted."""
-    monitor = Monitor(tolerance, tremor)
+    monitor = Monitor(tolerance, oscillation)
     return next(n for n in range(10**5) if monitor.converged([SOLUTION * (1 + error(n))]))
 
 
@@ -32,14 +32,14 @@ def test_a_run_that_starts_at_the_solution_ends_at_once():
 
 def test_a_steady_drift_in_tiny_steps_is_not_convergence():
     with pytest.raises(NotConverged, match="stalled"):
-        follow(lambda n: 1e-6 * n * (1 + 1e-6 * n), tremor=1e-2)
+        follow(lambda n: 1e-6 * n * (1 + 1e-6 * n), oscillation=1e-2)
 
 
-def test_a_cycle_passes_only_as_a_tremor():
+def test_a_cycle_passes_only_as_a_residual_oscillation():
     def error(n):
         return 1e-3 * np.sin(2.0 * n)
 
-    assert follow(error, tremor=5e-3) < 60
+    assert follow(error, oscillation=5e-3) < 60
     with pytest.raises(NotConverged, match="stalled"):
         follow(error)
 

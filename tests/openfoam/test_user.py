@@ -149,7 +149,7 @@ def test_loads_and_probes_are_those_of_openfoams_own_tools(diffuser, folder, tmp
 def test_levels_fill_the_domain_and_prolong_linear_fields_exactly(diffuser, shape, levels):
     SHAPES[shape](diffuser)
     solver = diffuser.solver(levels=levels)
-    coarse, fine = (solver.gauges(level, *solver.meshed(level)[:2]) for level in (0, 1))
+    coarse, fine = (solver.qoi(level, *solver.meshed(level)[:2]) for level in (0, 1))
     assert coarse.h / fine.h == pytest.approx(2)
     for dim, below in coarse.meshes.items():
         above, slope = fine.meshes[dim], [1, 2, 3][: len(below.axes)]
@@ -192,7 +192,7 @@ def test_a_failed_baseline_below_the_users_mesh_blames_coarsen(diffuser, tmp_pat
         solver.prepare(0, None)
 
 
-def test_a_sample_that_a_limiter_keeps_trembling_is_taken_if_allowed(diffuser, gap, tmp_path):
+def test_a_sample_in_a_limit_cycle_is_taken_if_allowed(diffuser, gap, tmp_path):
     diffuser.edit("system/fvSchemes", "linearUpwind grad(U)", "limitedLinearV 1")
     flow = diffuser.solver({"failed_cases": tmp_path, "sample_tremor": 5e-3}).prepare(0, None)
     found = flow.solve(0.2 * flow.baseline.nu_t, None).quantities

@@ -117,7 +117,7 @@ def _alike(made: PolyMesh, mesh: PolyMesh) -> bool:
 
 
 class UserCase(OpenFoamSolver):
-    """All is read once, here, so a study is not disturbed by later changes to the folder."""
+    """A user's case under simpleFoam. It is read once, so later changes disturb no study."""
 
     def __init__(self, chosen: CaseSettings, settings: OpenFoamSettings) -> None:
         self.chosen, self.settings = chosen, settings
@@ -135,9 +135,9 @@ class UserCase(OpenFoamSolver):
         sizes = [len(source.mesh) for source in self.sources]
         if sizes != sorted(set(sizes)):
             raise StudyError(f"case.paths must run from coarse to fine; their cells are {sizes}.")
-        gauges = [CaseQuantities(chosen, source.case, source.mesh) for source in self.sources]
-        for source, own in zip(self.sources, gauges, strict=True):
-            if own.quantities != gauges[0].quantities or set(own.walls) != set(gauges[0].walls):
+        qoi = [CaseQuantities(chosen, source.case, source.mesh) for source in self.sources]
+        for source, own in zip(self.sources, qoi, strict=True):
+            if own.quantities != qoi[0].quantities or set(own.walls) != set(qoi[0].walls):
                 raise StudyError(
                     f"{source.folder.path} differs from {paths[0]} in its walls, its dimensions or "
                     "what drives it. All of case.paths must be the same flow."
@@ -221,5 +221,5 @@ class UserCase(OpenFoamSolver):
             return "lower case.coarsen to leave out this mesh, which is coarser than your own"
         return super().without(level)
 
-    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
+    def qoi(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
         return CaseQuantities(self.chosen, case, mesh)

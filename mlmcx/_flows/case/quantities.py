@@ -23,7 +23,7 @@ _FREE_PRESSURE = ("zeroGradient", "fixedFluxPressure", "fixedGradient", "slip", 
 
 
 class CaseQuantities(QuantitiesOfInterest):
-    """Components along the normal of an empty patch are left out."""
+    """A case's quantities of interest, without the components normal to empty patches."""
 
     needs_gradient = True
 
@@ -78,7 +78,7 @@ class CaseQuantities(QuantitiesOfInterest):
         return found
 
     def measure(self, flow: Flow) -> Values:
-        """Pressure that no boundary fixes is given a mean of zero, the same on every mesh."""
+        """The values. Pressure that no boundary fixes has a mean of zero on every mesh."""
         pressure, volumes = flow.cells["p"], flow.mesh.geometry.volumes
         datum = np.average(pressure, weights=volumes) if self.floating else 0.0
         fields = {"uvw"[i]: flow.cells["U"][:, i].copy() for i in self.components}

@@ -42,7 +42,7 @@ class Duct(TemplateSolver):
     def for_viewing(self, mesh: PolyMesh) -> PolyMesh:
         return replace(mesh, points=mesh.points / [10 * _DUCT_LENGTH, 1, 1])
 
-    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
+    def qoi(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
         return _DuctQuantities(level)
 
 

@@ -60,7 +60,7 @@ class Hill(TemplateSolver):
         driver = case.dictionaries[path][name] | {"Ubar": [mean, 0, 0]}
         return case.with_entries(path, **{name: driver}), mesh, solved
 
-    def gauges(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
+    def qoi(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
         return _HillQuantities(level, self.width)
 
 
