@@ -5,7 +5,6 @@ show it as a notebook cell's value, or call its ``savefig``. ``quantity`` defaul
 the study names, or else the first.
 """
 
-from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -49,7 +48,6 @@ def live(
     """
     from mlmcx._report.live import LiveView
     from mlmcx._report.widget import live_widget
-    from mlmcx.archive import Archive
     from mlmcx.run import Run
 
     if not isinstance(source, Run | str | PathLike):
@@ -57,6 +55,5 @@ def live(
     if not interval > 0:
         raise StudyError(f"interval must be a positive number of seconds, not {interval!r}.")
     if isinstance(source, Run):
-        return live_widget(LiveView(partial(Archive, source.path), quantity), source, interval)
-    reopen = source._latest if isinstance(source, Archive) else partial(Archive, source)
-    return live_widget(LiveView(reopen, quantity), None, interval)
+        return live_widget(LiveView(source.path, quantity), source, interval)
+    return live_widget(LiveView(source, quantity), None, interval)

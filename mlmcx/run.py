@@ -16,8 +16,8 @@ class Run:
     As a context manager it stops on leaving.
     """
 
-    def __init__(self, job: Execution) -> None:
-        self._job = job
+    def __init__(self, execution: Execution) -> None:
+        self._execution = execution
         self._stop = threading.Event()
         self._ended = threading.Event()
         self._error: BaseException | None = None
@@ -27,7 +27,7 @@ class Run:
     @property
     def path(self) -> Path:
         """The archive's folder."""
-        return self._job.path
+        return self._execution.path
 
     @property
     def done(self) -> bool:
@@ -43,13 +43,13 @@ class Run:
     def progress(self) -> Progress:
         """``stage``, ``seconds_left`` and ``workers``, and the counts of each of ``levels``."""
         if self._error is None:
-            return self._job.progress
-        return replace(self._job.progress, stage=f"failed: {self._error}", seconds_left=None)
+            return self._execution.progress
+        return replace(self._execution.progress, stage=f"failed: {self._error}", seconds_left=None)
 
     @property
     def dashboard_link(self) -> str | None:
         """The address of the live page on the Dask dashboard, once the workers have started."""
-        return None if self.done else self._job.dashboard_link
+        return None if self.done else self._execution.dashboard_link
 
     def wait(self, timeout: float | None = None) -> Archive:
         """The archive, once the run has ended. A TimeoutError or Ctrl-C leaves it running."""
@@ -79,7 +79,7 @@ class Run:
 
         def work() -> None:
             try:
-                self._job.execute(self._stop, on_open)
+                self._execution.execute(self._stop, on_open)
             except BaseException as error:
                 self._error = error
             finally:
@@ -108,4 +108,4 @@ class Run:
     def _repr_html_(self) -> str:
         from mlmcx._report.html import run_html
 
-        return run_html(self)
+        return run_html(self.path, self.progress)

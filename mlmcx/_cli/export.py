@@ -9,6 +9,7 @@ import click
 import dask
 
 from mlmcx._errors import ArchiveError, StudyError
+from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._meshes.vtk import write_vtu
@@ -19,9 +20,8 @@ from mlmcx._openfoam.standalone import write_case
 from mlmcx._rans.level import RansLevel
 from mlmcx._rans.model import RansModel
 from mlmcx._sampling.noise import generator
+from mlmcx._storage.netcdf import to_netcdf
 from mlmcx._study_file import study_from_record
-from mlmcx.archive import Archive
-from mlmcx.archive import open as open_archive
 
 _ENDINGS = {"vtk": "-vtk", "openfoam": "-openfoam", "netcdf": ".nc"}
 
@@ -59,7 +59,7 @@ def command(
         raise click.UsageError("--sample writes an OpenFOAM case, so leave out --format.")
     if quantities and (sample or form == "netcdf"):
         raise click.UsageError("--quantity chooses among the fields of vtk and openfoam output.")
-    stored, form = open_archive(archive), form or "vtk"
+    stored, form = ArchiveQueries.open(archive), form or "vtk"
     ending = f"-sample-{sample[0]}-{sample[1]}" if sample else _ENDINGS[form]
     out = out or Path(Path(stored.path).stem + ending)
     if out.is_file() or (out.is_dir() and (form == "netcdf" or any(out.iterdir()))):
@@ -67,7 +67,7 @@ def command(
     if sample:
         _write_sample(stored, *sample, out)
     elif form == "netcdf":
-        stored.to_netcdf(out)
+        to_netcdf(stored.snapshot, out)
     elif form == "openfoam":
         level, _, columns = _statistics(stored, quantities)
         write_fields(out, _openfoam(stored, _model(stored)), level, columns)
@@ -77,7 +77,7 @@ def command(
 
 
 def _statistics(
-    archive: Archive, quantities: Sequence[str]
+    archive: ArchiveQueries, quantities: Sequence[str]
 ) -> tuple[int, dict[str, Mesh], dict[str, Columns]]:
     """The level that the estimates lie on, and its meshes and columns by dimension."""
     names = quantities or [name for name in archive.quantities if archive.mesh(name) is not None]
@@ -89,7 +89,8 @@ def _statistics(
             raise StudyError(
                 f"{name} is not a field on a mesh. `mlmcx status` shows its statistics."
             )
-        lazy[name] = archive.mean(name), archive.std(name), archive.standard_error(name)
+        average, std = archive.estimate("mean", name), archive.estimate("std", name)
+        lazy[name] = average.labelled(), std.labelled(), average.labelled_error()
     meshes: dict[str, Mesh] = {}
     columns: dict[str, Any] = {}
     for name, estimates in dask.compute(lazy)[0].items():
@@ -107,7 +108,7 @@ def _statistics(
     return level, meshes, columns
 
 
-def _write_vtk(archive: Archive, quantities: Sequence[str], out: Path) -> None:
+def _write_vtk(archive: ArchiveQueries, quantities: Sequence[str], out: Path) -> None:
     level, meshes, columns = _statistics(archive, quantities)
     solid = any(len(mesh.axes) == 3 for mesh in meshes.values())
     if solid and archive.levels[level].attrs.get("flow") == "case":
@@ -121,7 +122,7 @@ def _write_vtk(archive: Archive, quantities: Sequence[str], out: Path) -> None:
         write_vtu(out / (re.sub(r"\W", "_", dim) + ".vtu"), mesh, fields)
 
 
-def _write_sample(archive: Archive, level: int, number: int, out: Path) -> None:
+def _write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) -> None:
     """The input is drawn by the study's own solver, whose baseline it perturbs."""
     counts = [dataset.sizes["sample"] for dataset in archive.levels]
     if level >= len(counts) or number >= counts[level]:
@@ -140,7 +141,7 @@ def _write_sample(archive: Archive, level: int, number: int, out: Path) -> None:
     write_case(out, flow.case(drawn.nu_t, drawn.tau), flow.solved.mesh)
 
 
-def _model(archive: Archive) -> RansModel:
+def _model(archive: ArchiveQueries) -> RansModel:
     if "flow" not in archive.study.get("tables", {}):
         raise StudyError(f"{archive.path} holds no flow. Use --format vtk or netcdf.")
     loaded = study_from_record(archive.study)
@@ -150,7 +151,7 @@ def _model(archive: Archive) -> RansModel:
     return loaded.model
 
 
-def _openfoam(archive: Archive, model: Any) -> OpenFoamSolver:
+def _openfoam(archive: ArchiveQueries, model: Any) -> OpenFoamSolver:
     """The archive's flow in OpenFOAM, whichever solver made the archive."""
     if not isinstance(model.solver, OpenFoamSolver):
         tables = archive.study["tables"]

@@ -32,18 +32,17 @@ def command(folder: str | None) -> None:
 
 
 def _row(entry: "Entry") -> list[str]:
-    from mlmcx._report.queries import main_quantity
-    from mlmcx.archive import Archive
+    from mlmcx._estimators.queries import ArchiveQueries
 
     name = PurePosixPath(entry.path.partition("::")[0]).name
     if entry.snapshot is None:
         return [name, "", "", "", str(entry.problem)]
-    archive, error = Archive(entry.path), ""
+    archive, error = ArchiveQueries.open(entry.path), ""
     counts = ",".join(str(level.sizes["sample"]) for level in entry.snapshot.stored)
     try:
         if archive.quantities:
-            quantity = main_quantity(archive)
-            error = f"{number(float(archive.error(quantity)['total']), 2)} in {quantity}"
+            quantity = archive.main_quantity()
+            error = f"{number(float(archive.tables(quantity).error()['total']), 2)} in {quantity}"
     except MlmcxError as problem:
         error = str(problem)
     return [name, archive.study["name"], counts, decimal(entry.size), error]

@@ -26,11 +26,11 @@ def command(
     archive: str, out: Path | None, quantity: str | None, references: tuple[str, ...]
 ) -> None:
     """Write one self-contained HTML file: the answer, its error, warnings, figures and inputs."""
+    from mlmcx._estimators.queries import ArchiveQueries
     from mlmcx._report.reference import read_reference
     from mlmcx._report.report import report_html
-    from mlmcx.archive import Archive
 
-    opened = Archive(archive)
+    opened = ArchiveQueries.open(archive)
     tables = [read_reference(path, at=at) for path, at in map(_located, references)]
     if out is None:
         beside = Path(PurePosixPath(opened.path).name if "://" in opened.path else opened.path)

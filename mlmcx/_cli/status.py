@@ -5,9 +5,9 @@ import json
 import click
 
 from mlmcx._errors import ArchiveError
+from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._report.summary import print_summary
 from mlmcx._report.summary_data import summary_data
-from mlmcx.archive import Archive
 
 
 @click.command("status")
@@ -17,9 +17,9 @@ from mlmcx.archive import Archive
 @click.option("--verify", is_flag=True, help="First check every stored chunk's checksum.")
 def command(path: str, quantity: str | None, as_json: bool, verify: bool) -> None:
     """Summarize the archive DIR, a folder or an fsspec URL, also while it is being written."""
-    archive = Archive(path)
+    archive = ArchiveQueries.open(path)
     if verify:
-        if damage := archive._snapshot.damage():
+        if damage := archive.snapshot.damage():
             raise ArchiveError(
                 "\n".join([*damage, "Run the study again to recompute the samples."])
             )

@@ -22,6 +22,7 @@ from mlmcx._estimators.distribution import Frame, axis, expectations, frame
 from mlmcx._estimators.graph import Terms, task
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate
+from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats
 
@@ -123,7 +124,7 @@ def _uncrossed(quantiles: Floats, p: Floats) -> Floats:
 
 def _floored(known: Frame, p: Floats, noise: Floats) -> Floats:
     """The error of F is at least the binomial one of the first term, also beyond its samples."""
-    return np.maximum(noise, np.sqrt(p * (1 - p) / known.samples[0]))
+    return np.maximum(noise, np.sqrt(squared_error(p * (1 - p), known.samples[0])))
 
 
 def _either_side(known: Frame, p: Floats, noise: Floats) -> Floats:

@@ -12,7 +12,7 @@ from matplotlib import figure, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from mlmcx._report.formatting import superscript
+from mlmcx._report.formatting import printable, superscript
 from mlmcx._report.markup import Html, data_url, tag
 from mlmcx._types import Floats
 
@@ -44,7 +44,7 @@ def image(fig: Figure, alt: str) -> Html:
 
 def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    return printable(text).replace("$", r"\$")
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _place(fig: Figure, block: Panels, left: float, top: float) -> None:
             ax.tick_params(labelleft=False)
 
 
-def dress(ax: Axes, x: str = "", y: str = "", title: str = "", *, grid: bool = True) -> None:
+def label_axes(ax: Axes, x: str = "", y: str = "", title: str = "", *, grid: bool = True) -> None:
     """Label the axes and give them the house style."""
     ax.set_xlabel(literal(x), fontsize=9, color=INK)
     ax.set_ylabel(literal(y), fontsize=9, color=INK)

@@ -6,7 +6,6 @@ import asyncio
 import sys
 import threading
 import time
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urljoin
@@ -14,7 +13,6 @@ from urllib.parse import urljoin
 from tornado.web import RequestHandler
 
 from mlmcx._report.markup import Html, card, page, tag
-from mlmcx.archive import Archive
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
@@ -53,18 +51,18 @@ def attach(client: Client, path: Path, quantity: str | None) -> str | None:
 def _install(path: str, quantity: str | None, dask_scheduler: Scheduler) -> None:
     application = dask_scheduler.http_application
     first = _PAGE not in application.settings
-    application.settings[_PAGE] = _Source(path, quantity)
+    application.settings[_PAGE] = _SharedView(path, quantity)
     if first:
         application.add_handlers(".*", [(f"(?:/.*)?/{_PAGE}", _Handler)])
         if dashboard := sys.modules.get("distributed.dashboard.scheduler"):
             dashboard.template_variables(dask_scheduler)["pages"].append(_PAGE)
 
 
-class _Source:
+class _SharedView:
     """One view for all browsers, refreshed at most twice a second."""
 
     def __init__(self, path: str, quantity: str | None) -> None:
-        self._arguments = partial(Archive, path), quantity
+        self._arguments = path, quantity
         self._view: LiveView | None = None
         self._lock = threading.Lock()
         self._due = 0.0

@@ -1,57 +1,46 @@
 """The mean and standard deviation of any quantity, and streamlines of the mean flow."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
 from mlmcx._errors import StudyError
+from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._report import canvas, geometry
-from mlmcx._report.canvas import Figure, Panels, compose, dress
+from mlmcx._report.canvas import Figure, Panels, compose, label_axes
+from mlmcx._report.estimates import QuantityMoments, estimate, estimates
 from mlmcx._report.formatting import counted, number
 from mlmcx._report.lines import LINE_SIZE, vector_band, wall_block
-from mlmcx._report.paint import Sheet, spread_scale
-from mlmcx._report.queries import (
-    QuantityMoments,
-    estimate,
-    estimates,
-    is_scalar,
-    main_quantity,
-    require_archive,
-    study_name,
-)
+from mlmcx._report.planes import Plane, magnitude_scale
 from mlmcx._report.reference import Reference, gather
 from mlmcx._types import Floats
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 _MOST_QUANTITIES = 4
 _VELOCITY = {"x": "u", "y": "v", "z": "w"}
 
 
-def overview_names(archive: Archive, quantity: str | None) -> list[str]:
+def overview_names(archive: ArchiveQueries, quantity: str | None) -> list[str]:
     """The main quantity, then arrays, then scalars; in the archive's order."""
-    main = main_quantity(archive, quantity)
-    ranked = sorted(archive.quantities, key=lambda q: (q != main, is_scalar(archive, q)))
+    main = archive.main_quantity(quantity)
+    ranked = sorted(archive.quantities, key=lambda q: (q != main, archive.is_scalar(q)))
     return [name for name in archive.quantities if name in ranked[:_MOST_QUANTITIES]]
 
 
-def overview(archive: Archive, quantity: str | None = None) -> Figure:
+def overview(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     """The mean and standard deviation of up to four quantities, ``quantity`` among them."""
+    archive = queries(archive)
     names = overview_names(archive, quantity)
-    title = f"{study_name(archive)}: mean and standard deviation"
+    title = f"{archive.name}: mean and standard deviation"
     return compose(title, *moment_blocks(estimates(archive, names), partial(_density, archive)))
 
 
 def field(
-    archive: Archive, quantity: str | None = None, *, at: geometry.Where | None = None
+    archive: ArchiveLike, quantity: str | None = None, *, at: geometry.Where | None = None
 ) -> Figure:
     """The mean and standard deviation of a quantity, drawn as suits its shape.
 
@@ -59,10 +48,11 @@ def field(
     a window, as in ``{"z": 0.5, "x": (0, 2)}``. An array, a 1-D field or a wall quantity gets
     bands, and a scalar its density.
     """
+    archive = queries(archive)
     shown = estimate(archive, quantity)
     if at and not shown.fills_space:
         raise StudyError(f"`at` is for 2-D and 3-D fields, and {shown.name} is not one.")
-    title = f"{study_name(archive)}: {shown.long_name}"
+    title = f"{archive.name}: {shown.long_name}"
     return compose(title, *moment_blocks([shown], partial(_density, archive), at))
 
 
@@ -79,32 +69,32 @@ def moment_blocks(
         for one in shown
         if not (one.fills_space or one.on_wall)
     ]
-    return [*([_sheets(planar, at)] if planar else []), *walls, Panels(LINE_SIZE, others)]
+    return [*([_planes(planar, at)] if planar else []), *walls, Panels(LINE_SIZE, others)]
 
 
-def _sheets(shown: Sequence[QuantityMoments], at: geometry.Where | None) -> Panels:
+def _planes(shown: Sequence[QuantityMoments], at: geometry.Where | None) -> Panels:
     pairs = []
     for one in shown:
         assert one.mesh is not None
-        sheet = Sheet(one.mesh, at)
-        mean = partial(sheet.paint, values=one.mean, title=f"mean of {one.name}", units=one.units)
-        pairs.append([mean, partial(_spread, sheet, one)])
-    return sheet.block(pairs)
+        plane = Plane(one.mesh, at)
+        mean = partial(plane.draw, values=one.mean, title=f"mean of {one.name}", units=one.units)
+        pairs.append([mean, partial(_std_panel, plane, one)])
+    return plane.block(pairs)
 
 
-def _spread(sheet: Sheet, shown: QuantityMoments, ax: Axes) -> None:
-    sheet.paint(ax, shown.std, f"std of {shown.name}", shown.units, **spread_scale(shown.std))
+def _std_panel(plane: Plane, shown: QuantityMoments, ax: Axes) -> None:
+    plane.draw(ax, shown.std, f"std of {shown.name}", shown.units, **magnitude_scale(shown.std))
     if negative := int((shown.variance < 0).sum()):
         note = f"0 in {counted(negative, 'cell')} of\nnegative variance"
         below = {"xytext": (45, -18), "textcoords": "offset points", "ha": "right", "va": "top"}
         ax.annotate(note, (1, 0), xycoords="axes fraction", size=7, color="#666666", **below)  # type: ignore[arg-type]
 
 
-def _density(archive: Archive, scalar: QuantityMoments, ax: Axes) -> None:
+def _density(archive: ArchiveQueries, scalar: QuantityMoments, ax: Axes) -> None:
     mean, std = float(scalar.mean), float(scalar.std)
     if 1e-12 * abs(mean) < std < np.inf:
         values = np.linspace(mean - 4 * std, mean + 4 * std, 121)
-        density = archive.density(scalar.name, values).values
+        density = archive.estimate("density", scalar.name, values).labelled().values
         for width, colour in canvas.BANDS:
             within = np.abs(values - mean) <= width * std * (1 + 1e-9)
             label = f"\u00b1{width} std"
@@ -114,17 +104,18 @@ def _density(archive: Archive, scalar: QuantityMoments, ax: Axes) -> None:
     if scalar.baseline is not None:
         ax.axvline(float(scalar.baseline), **canvas.BASELINE)
     title = f"{scalar.name}: mean {number(mean, 5)}, std {number(std)}"
-    dress(ax, scalar.label, "probability density", title)
+    label_axes(ax, scalar.label, "probability density", title)
 
 
 def streamlines(
-    archive: Archive, *, at: geometry.Where | None = None, reference: Reference | None = None
+    archive: ArchiveLike, *, at: geometry.Where | None = None, reference: Reference | None = None
 ) -> Figure:
     """Streamlines of the mean velocity in the mesh's plane: in a duct, the secondary flow.
 
     The baseline, unless it is at rest in that plane, and the reference stand beside it.
     """
-    require_archive(archive)
+    archive = queries(archive)
+    archive.require_samples()
     meshes = (archive.mesh(name) for name in _VELOCITY.values() if name in archive.quantities)
     mesh = next(filter(None, meshes), None)
     axes = [] if mesh is None else geometry.spanned(geometry.section(mesh, at))
@@ -136,37 +127,37 @@ def streamlines(
         )
     first, second = estimates(archive, names)
     assert first.mesh is not None
-    sheet = Sheet(first.mesh, at)
-    flows = {"mean": (sheet, np.array([first.mean, second.mean]))}
+    plane = Plane(first.mesh, at)
+    flows = {"mean": (plane, np.array([first.mean, second.mean]))}
     if first.baseline is not None and second.baseline is not None:
         baseline = np.array([first.baseline, second.baseline])
         if np.abs(baseline).max() > 1e-6 * np.abs(flows["mean"][1]).max():
-            flows["baseline"] = sheet, baseline
+            flows["baseline"] = plane, baseline
     if reference is not None:
         label, data = gather(reference, [*axes, *names])
         points, rows = np.unique([data[axis] for axis in axes], axis=1, return_index=True)
         scattered = Mesh(points.T, axes=axes, units=first.mesh.units)
         flows[f"{label} "] = (
-            Sheet(scattered, {axis: sheet.ranges[axis] for axis in axes}),
+            Plane(scattered, {axis: plane.ranges[axis] for axis in axes}),
             np.array([data[name][rows] for name in names]),
         )
     panels = [
-        partial(_stream, sheet=where, velocity=velocity, title=title.strip(), units=first.units)
+        partial(_stream, plane=where, velocity=velocity, title=title.strip(), units=first.units)
         for title, (where, velocity) in flows.items()
     ]
-    title = f"{study_name(archive)}: streamlines and speed of ({', '.join(names)})"
-    return compose(title, sheet.block([panels]), legend=False)
+    title = f"{archive.name}: streamlines and speed of ({', '.join(names)})"
+    return compose(title, plane.block([panels]), legend=False)
 
 
-def _stream(ax: Axes, sheet: Sheet, velocity: Floats, title: str, units: str) -> None:
+def _stream(ax: Axes, plane: Plane, velocity: Floats, title: str, units: str) -> None:
     speed, count = np.hypot(*velocity), 100
-    sheet.paint(ax, speed, title, units, cmap="viridis", norm=Normalize(0, speed.max() or 1))
-    (x, y), points = geometry.raster(sheet.ranges, count)
+    plane.draw(ax, speed, title, units, cmap="viridis", norm=Normalize(0, speed.max() or 1))
+    (x, y), points = geometry.raster(plane.ranges, count)
     a, b = (
-        part.reshape(count, -1).T for part in geometry.resample(sheet.mesh, points, [*velocity])
+        part.reshape(count, -1).T for part in geometry.resample(plane.mesh, points, [*velocity])
     )
     if speed.any():
-        ratio = float(np.clip(sheet.ratio, 1 / 3, 3)) ** 0.5
+        ratio = float(np.clip(plane.ratio, 1 / 3, 3)) ** 0.5
         style: dict[str, Any] = {"color": "white", "linewidth": 0.6, "arrowsize": 0.6}
         ax.streamplot(x, y, a, b, density=(1.2 * ratio, 1.2 / ratio), **style)
-        ax.set(xlim=sheet.box[0], ylim=sheet.box[1])
+        ax.set(xlim=plane.box[0], ylim=plane.box[1])

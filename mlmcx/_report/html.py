@@ -1,19 +1,14 @@
 """How a study, a run and an archive look in a notebook. None of these reads a sample."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
+from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._report.formatting import labelled
 from mlmcx._report.markup import Html, card, fact_table, join, table, tag
 from mlmcx._report.progress import headline, time_left
-from mlmcx._report.queries import run_state, study_name
 from mlmcx._sampling.progress import Progress
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
-    from mlmcx.run import Run
 
 
 def study_html(name: str, description: str, seed: int, record: Mapping[str, Any]) -> str:
@@ -31,29 +26,29 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
             yield prefix + key, value
 
 
-def archive_html(archive: Archive) -> str:
-    hierarchy = archive._hierarchy
+def archive_html(archive: ArchiveQueries) -> str:
+    hierarchy = archive.hierarchy
     levels: list[list[object]] = [["level", "samples", "failed", "cells"]]
     for index, level in zip(hierarchy.levels, archive.levels, strict=True):
         good = hierarchy.good(index)
         counts = good, level.sizes["sample"] - good, level.sizes.get("cell")
         levels.append([index, *("-" if count is None else f"{count:,}" for count in counts)])
-    quantities = {name: archive._variable(name).quantity for name in archive.quantities}
+    quantities = {name: archive.quantity(name) for name in archive.quantities}
     about = [
         (name, labelled(q.long_name, q.units) + (f", by {q.dim}" if q.dim else ""))
         for name, q in quantities.items()
     ]
-    status = ", ".join(filter(None, [archive.path, run_state(archive)]))
+    status = ", ".join(filter(None, [archive.path, archive.snapshot.state]))
     return card(
-        tag("h3", study_name(archive)),
+        tag("h3", archive.name),
         tag("p", status, class_="dim"),
         table(levels),
         fact_table(about),
     )
 
 
-def run_html(run: Run) -> str:
-    return card(tag("h3", "Run into ", run.path), progress_html(run.progress))
+def run_html(path: Path, progress: Progress) -> str:
+    return card(tag("h3", "Run into ", path), progress_html(progress))
 
 
 def progress_html(progress: Progress) -> Html:

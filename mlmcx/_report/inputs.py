@@ -1,10 +1,8 @@
 """The random input of a flow study, drawn again from the archive's seed and baselines."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,41 +11,39 @@ from scipy.ndimage import gaussian_filter
 from mlmcx._closures import anisotropy
 from mlmcx._closures.tensors import COMPONENTS
 from mlmcx._errors import StudyError
+from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._rans.inputs import realizations
 from mlmcx._report import canvas, geometry
-from mlmcx._report.canvas import Figure, Panels, compose, dress
+from mlmcx._report.canvas import Figure, Panels, compose, label_axes
 from mlmcx._report.formatting import labelled
-from mlmcx._report.paint import Sheet, colour_scale
-from mlmcx._report.queries import level_data, require_archive, study_name
+from mlmcx._report.planes import Plane, colour_scale
 from mlmcx._types import Floats
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 # The one-, two- and three-component limits.
 _CORNERS = np.array([[1, 0], [0, 0], [0.5, np.sqrt(3) / 2]])
 
 
-def closure_kind(archive: Archive) -> str | None:
+def closure_kind(archive: ArchiveQueries) -> str | None:
     """``rev`` or ``rrst``; None for a model that is not a flow."""
-    require_archive(archive)
+    archive.require_samples()
     kind: str | None = (archive.study.get("tables") or {}).get("closure", {}).get("kind")
     return kind
 
 
 def realization(
-    archive: Archive, sample: int = 0, *, level: int = -1, at: geometry.Where | None = None
+    archive: ArchiveLike, sample: int = 0, *, level: int = -1, at: geometry.Where | None = None
 ) -> Figure:
     """One sample's random eddy viscosity or Reynolds stress, beside the baseline's."""
+    archive = queries(archive)
     if closure_kind(archive) is None:
         raise StudyError("Only a flow study's input can be drawn again; a function's is its own.")
     if not isinstance(sample, int | np.integer) or sample < 0:
         raise StudyError(f"sample must be a whole number from 0, not {sample!r}.")
-    data = level_data(archive, level)
+    data = archive.level(level)
     level = data.attrs["level"]
     (drawn,) = realizations(data, archive.study, level, [sample])
-    sheet = Sheet(mesh_from_dataset(data, "cell"), at)
+    plane = Plane(mesh_from_dataset(data, "cell"), at)
     if drawn.stress is None:
         fields = {"nu_t": drawn.nu_t}
     else:
@@ -55,33 +51,33 @@ def realization(
     groups = []
     for name, values in fields.items():
         baseline, units = data[f"{name}_baseline"].values, data[f"{name}_baseline"].attrs["units"]
-        paint, shared = partial(sheet.paint, units=units), colour_scale(np.append(values, baseline))
+        draw, shared = partial(plane.draw, units=units), colour_scale(np.append(values, baseline))
         change = values - baseline
         groups.append(
             [
-                partial(paint, values=baseline, title=f"{name}, baseline", **shared),
-                partial(paint, values=values, title=f"{name}, sample {sample}", **shared),
+                partial(draw, values=baseline, title=f"{name}, baseline", **shared),
+                partial(draw, values=values, title=f"{name}, sample {sample}", **shared),
                 partial(
-                    paint,
+                    draw,
                     values=change,
                     title="difference",
                     **colour_scale(np.append(change, -change)),
                 ),
             ]
         )
-    title = f"{study_name(archive)}: one realization of the input on level {level}"
-    return compose(title, sheet.block(groups), legend=False)
+    title = f"{archive.name}: one realization of the input on level {level}"
+    return compose(title, plane.block(groups), legend=False)
 
 
 def _stresses(
-    archive: Archive, at: Mapping[str, float] | None, samples: int, level: int
+    archive: ArchiveQueries, at: Mapping[str, float] | None, samples: int, level: int
 ) -> tuple[str, Floats, Floats]:
     """A cell's position in words, its baseline stress, and random stresses there."""
     if closure_kind(archive) != "rrst":
         raise StudyError('Only a flow study with the closure kind = "rrst" has random stresses.')
     if not isinstance(samples, int | np.integer) or samples < 2:
         raise StudyError(f"samples must be a whole number from 2, not {samples!r}.")
-    data = level_data(archive, level)
+    data = archive.level(level)
     mesh = mesh_from_dataset(data, "cell")
     baseline = np.column_stack([data[f"R_{ij}_baseline"].values for ij in COMPONENTS])
     if at is None:
@@ -98,12 +94,17 @@ def _stresses(
 
 
 def stress_densities(
-    archive: Archive, *, at: Mapping[str, float] | None = None, samples: int = 2000, level: int = 0
+    archive: ArchiveLike,
+    *,
+    at: Mapping[str, float] | None = None,
+    samples: int = 2000,
+    level: int = 0,
 ) -> Figure:
     """Histograms of the six random Reynolds stresses in the cell nearest to ``at``.
 
     By default that is where the dispersion times the eddy viscosity is largest.
     """
+    archive = queries(archive)
     where, baseline, stresses = _stresses(archive, at, samples, level)
     units = archive.levels[0]["R_xx_baseline"].attrs["units"]
 
@@ -111,27 +112,32 @@ def stress_densities(
         ax.hist(stresses[:, k], 35, density=True, histtype="stepfilled", color=canvas.BANDS[1][1])
         ax.axvline(stresses[:, k].mean(), color=canvas.BLUE, linewidth=1.5, label="mean")
         ax.axvline(baseline[k], **canvas.BASELINE)
-        dress(ax, labelled(f"R_{COMPONENTS[k]}", units), "probability density")
+        label_axes(ax, labelled(f"R_{COMPONENTS[k]}", units), "probability density")
         ax.locator_params(nbins=4)
 
-    title = f"{study_name(archive)}: {samples:,} random stresses at {where}"
+    title = f"{archive.name}: {samples:,} random stresses at {where}"
     return compose(title, Panels((2.8, 1.8), [partial(draw, k=k) for k in range(6)]))
 
 
 def barycentric(
-    archive: Archive, *, at: Mapping[str, float] | None = None, samples: int = 2000, level: int = 0
+    archive: ArchiveLike,
+    *,
+    at: Mapping[str, float] | None = None,
+    samples: int = 2000,
+    level: int = 0,
 ) -> Figure:
     """The anisotropy of the random stresses in one cell, chosen as for ``stress_densities``.
 
     The contours enclose 50% and 90% of the samples.
     """
+    archive = queries(archive)
     where, baseline, stresses = _stresses(archive, at, samples, level)
     points = anisotropy.barycentric(stresses) @ _CORNERS
 
     def draw(ax: Axes) -> None:
         ax.fill(*_CORNERS.T, facecolor="#f7f7f7", edgecolor=canvas.INK, linewidth=1)
         ax.plot(*points.T, ".", color=canvas.SKY, ms=3, mew=0, label="samples", rasterized=True)
-        _enclose(ax, points)
+        _contours(ax, points)
         marks: dict[str, Any] = {"ls": "", "mec": "white"}
         ax.plot(*points.mean(axis=0), marker="o", c=canvas.BLUE, label="mean state", ms=11, **marks)
         state = anisotropy.barycentric(baseline) @ _CORNERS
@@ -141,11 +147,11 @@ def barycentric(
         ax.set(aspect="equal", xlim=(-0.15, 1.15), ylim=(-0.08, 0.95))
         ax.set_axis_off()
 
-    title = f"{study_name(archive)}: anisotropy at {where}"
+    title = f"{archive.name}: anisotropy at {where}"
     return compose(title, Panels((5.0, 4.0), [draw], right=0.8))
 
 
-def _enclose(ax: Axes, points: Floats) -> None:
+def _contours(ax: Axes, points: Floats) -> None:
     counts, x, y = np.histogram2d(points[:, 0], points[:, 1], bins=40)
     density = gaussian_filter(counts, 2.0)
     falling = np.sort(density, axis=None)[::-1]

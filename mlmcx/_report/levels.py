@@ -1,9 +1,6 @@
 """How the levels behave: convergence, the spread of samples and cost, and error against work."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
@@ -12,14 +9,12 @@ from matplotlib.axes import Axes
 
 from mlmcx._errors import StudyError
 from mlmcx._estimators.convergence import single_costs
+from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
+from mlmcx._estimators.sampling_error import least_work, optimal_counts, squared_error
 from mlmcx._report import canvas
-from mlmcx._report.canvas import BLUE, GREY, ORANGE, Figure, Panels, compose, dress
+from mlmcx._report.canvas import BLUE, GREY, ORANGE, Figure, Panels, compose, label_axes
 from mlmcx._report.formatting import labelled
-from mlmcx._report.queries import main_quantity, study_name
 from mlmcx._types import Floats
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 _RATES = {
     "alpha": "\N{GREEK SMALL LETTER ALPHA}",
@@ -28,10 +23,13 @@ _RATES = {
 }
 
 
-def convergence(archive: Archive, quantity: str | None = None) -> Figure:
+def convergence(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     """The mean, variance and cost of each level's correction, with the fitted rates."""
-    name = main_quantity(archive, quantity)
-    levels, rates = dask.compute(archive.level_statistics(name), archive.rates(name))
+    archive = queries(archive)
+    name = archive.main_quantity(quantity)
+    levels, rates = dask.compute(
+        archive.tables(name).level_statistics(), archive.tables(name).rates()
+    )
     work, work_label = _work(archive, levels)
 
     def fit(ax: Axes, rate: str, values: Floats, sign: int = 1) -> None:
@@ -53,18 +51,18 @@ def convergence(archive: Archive, quantity: str | None = None) -> Figure:
         level_curve(ax, levels["level"][1:], values[1:], "correction")
         fit(ax, rate, values)
         label = "magnitude of the mean" if key == "mean" else key
-        dress(ax, "level", labelled(label, levels[key].attrs["units"]))
+        label_axes(ax, "level", labelled(label, levels[key].attrs["units"]))
 
     def cost(ax: Axes) -> None:
         level_curve(ax, levels["level"], work, "one sample")
         fit(ax, "gamma", work, -1)
-        dress(ax, "level", work_label)
+        label_axes(ax, "level", work_label)
 
     panels = [
         partial(moment, key="mean", rate="alpha"),
         partial(moment, key="variance", rate="beta"),
     ]
-    title = f"{study_name(archive)}: convergence of {name}"
+    title = f"{archive.name}: convergence of {name}"
     return compose(title, Panels((3.0, 2.6), [*panels, cost]), legend=False)
 
 
@@ -83,7 +81,7 @@ def level_curve(
     ax.set_xticks(np.union1d(levels, ax.lines[0].get_xdata()))
 
 
-def _work(archive: Archive, levels: xr.Dataset) -> tuple[Floats, str]:
+def _work(archive: ArchiveQueries, levels: xr.Dataset) -> tuple[Floats, str]:
     """The cost of a sample on each level, as the rates count it."""
     declared = [level.attrs.get("declared_cost") for level in archive.levels]
     if None in declared:
@@ -91,10 +89,11 @@ def _work(archive: Archive, levels: xr.Dataset) -> tuple[Floats, str]:
     return np.array(declared, float), "declared cost"
 
 
-def samples(archive: Archive, quantity: str | None = None) -> Figure:
+def samples(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     """The samples on each level, and each level's share of the cost and the squared error."""
-    name = main_quantity(archive, quantity)
-    levels = archive.level_statistics(name).compute()
+    archive = queries(archive)
+    name = archive.main_quantity(quantity)
+    levels = archive.tables(name).level_statistics().compute()
     index, good, failed = (levels[key].values for key in ("level", "samples", "failed"))
 
     def counts(ax: Axes) -> None:
@@ -103,11 +102,11 @@ def samples(archive: Archive, quantity: str | None = None) -> Figure:
         ax.bar_label(bars, notes, fontsize=8, padding=2)
         canvas.log_scale(ax)
         ax.set(xticks=index, ylim=(0.7, max(good.max(), 2) ** 1.2 * 2))
-        dress(ax, "level", "good samples")
+        label_axes(ax, "level", "good samples")
 
     def shares(ax: Axes) -> None:
         cost = _work(archive, levels)[0] * (good + failed)
-        error = levels["variance"].values / np.maximum(good, 1)
+        error = squared_error(levels["variance"].values, np.maximum(good, 1))
         for shift, part, colour, label in (
             (-0.16, cost, ORANGE, "cost"),
             (0.16, error, canvas.GREEN, f"squared sampling error of {name}"),
@@ -115,29 +114,35 @@ def samples(archive: Archive, quantity: str | None = None) -> Figure:
             share = 100 * np.nan_to_num(part) / (np.nansum(part) or 1)
             ax.bar(index + shift, share, 0.3, color=colour, label=canvas.literal(label))
         ax.set_xticks(index)
-        dress(ax, "level", "share [%]")
+        label_axes(ax, "level", "share [%]")
 
-    return compose(f"{study_name(archive)}: samples", Panels((3.8, 2.6), [counts, shares]))
+    return compose(f"{archive.name}: samples", Panels((3.8, 2.6), [counts, shares]))
 
 
 def _least_variance(budget: Floats, variance: Floats, costs: Floats) -> Floats:
     """sum V_l / N_l at each budget, with a sample or more on each level; else infinite."""
-    shares = np.sqrt(variance / costs) + np.finfo(float).tiny
-    scales = np.geomspace(1, budget[-1] / costs.min() + 1, 400)[:, None]
-    counts = np.maximum(scales * shares / shares.max(), 1)
-    spent, reached = counts @ costs, (variance / counts).sum(axis=1)
+    if not variance.any():
+        return np.where(budget < costs.sum(), np.inf, 0.0)
+    errors = np.sqrt(
+        np.geomspace(2 * variance.sum(), least_work(variance, costs) / budget[-1], 200)
+    )
+    counts = np.array([optimal_counts(variance, costs, e, np.ones(len(costs))) for e in errors])
+    spent, reached = counts @ costs, squared_error(variance, counts).sum(axis=1)
     return np.interp(budget, spent, reached * spent, left=np.inf) / budget
 
 
-def work(archive: Archive, quantity: str | None = None) -> Figure:
+def work(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     """Error against work for plain and multilevel Monte Carlo, predicted from the levels.
 
     With finest level L the squared error is bias_L^2 + sum V_l / N_l, for the best counts
     N_l ~ sqrt(V_l / C_l); plain Monte Carlo has one term. Each method takes its best L, so both
     level off at the bias of the archive's finest level.
     """
-    name = main_quantity(archive, quantity)
-    levels, error = dask.compute(archive.level_statistics(name), archive.error(name))
+    archive = queries(archive)
+    name = archive.main_quantity(quantity)
+    levels, error = dask.compute(
+        archive.tables(name).level_statistics(), archive.tables(name).error()
+    )
     costs, label = _work(archive, levels)
     variance, good = levels["variance"].values, levels["samples"].values
     if len(good) < 2 or not np.isfinite([*variance, *costs]).all() or not variance.any():
@@ -165,7 +170,7 @@ def work(archive: Archive, quantity: str | None = None) -> Figure:
         if bias[-1] > 0:
             ax.axhline(bias[-1], color=GREY, linestyle=":", label="bias of the finest level")
         canvas.log_scale(ax, "xy")
-        dress(ax, label, labelled("RMS error of the mean", error["total"].attrs["units"]))
+        label_axes(ax, label, labelled("RMS error of the mean", error["total"].attrs["units"]))
 
-    title = f"{study_name(archive)}: predicted error of {name} against work"
+    title = f"{archive.name}: predicted error of {name} against work"
     return compose(title, Panels((6.2, 3.3), [draw]))

@@ -1,34 +1,29 @@
 """Curves with their bands: profiles, wall quantities, and y+."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from mlmcx._errors import StudyError
+from mlmcx._estimators.queries import ArchiveLike, queries
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._report import canvas, geometry
-from mlmcx._report.canvas import Figure, Panels, compose, dress
+from mlmcx._report.canvas import Figure, Panels, compose, label_axes
+from mlmcx._report.estimates import QuantityMoments, estimate
 from mlmcx._report.formatting import labelled
-from mlmcx._report.paint import BAR_ROOM, colour_scale, paint_surface, spread_scale
-from mlmcx._report.queries import QuantityMoments, estimate, require_archive, study_name
+from mlmcx._report.planes import BAR_ROOM, colour_scale, draw_surface, magnitude_scale
 from mlmcx._report.reference import Comparison, Reference, compare
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 LINE_SIZE = 5.0, 2.3
 _MOST_STATIONS = 12
 
 
 def profiles(
-    archive: Archive,
+    archive: ArchiveLike,
     quantity: str | None = None,
     *,
     at: Mapping[str, float | Sequence[float]] | None = None,
@@ -39,6 +34,7 @@ def profiles(
     ``at`` fixes all coordinates but one, as in ``{"x": [1, 2, 3]}``. By default the profiles
     stand at the reference's stations, or at three along the first axis.
     """
+    archive = queries(archive)
     field = estimate(archive, quantity)
     mesh = field.mesh
     if mesh is None or field.on_wall:
@@ -53,7 +49,7 @@ def profiles(
     if not stations:
         raise StudyError("`at` must give at least one value for each of its axes.")
     shown = [_on_station(mesh, data, station) for station in stations]
-    title = f"{study_name(archive)}: {field.long_name}"
+    title = f"{archive.name}: {field.long_name}"
     if data is not None:
         if not np.any(shown):
             raise StudyError("No reference point lies on these profiles. Choose others with `at`.")
@@ -111,23 +107,24 @@ def _profile(
         marks = data.coords[axis][chosen], data.values[chosen]
         canvas.reference_marks(ax, *marks, data.label, upright=upright)
     x, y = [labelled(axis, mesh.units), field.label][:: -1 if upright else 1]
-    dress(ax, x, y, ", ".join(f"{name} = {value:.4g}" for name, value in at.items()))
+    label_axes(ax, x, y, ", ".join(f"{name} = {value:.4g}" for name, value in at.items()))
     ax.locator_params(axis="x", nbins=4)
 
 
 def wall(
-    archive: Archive,
+    archive: ArchiveLike,
     quantity: str = "tau_w",
     *,
     patch: str | None = None,
     reference: Reference | None = None,
 ) -> Figure:
     """Wall shear, or another wall quantity, along each patch with its bands and baseline."""
+    archive = queries(archive)
     field = estimate(archive, quantity)
     if not field.on_wall:
         raise StudyError(f"{field.name} is not on a wall. Plot it with mlmcx.plot.field.")
     data = None if reference is None else compare(field, reference, patch)
-    title = f"{study_name(archive)}: {field.long_name}"
+    title = f"{archive.name}: {field.long_name}"
     return compose(title + (f"\n{data.sentence()}" if data else ""), wall_block(field, patch, data))
 
 
@@ -140,8 +137,8 @@ def wall_block(
     if len(mesh.axes) == 2:
         panels = [partial(_wall_band, field=field, patch=name, data=data) for name in patches]
         return Panels((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels)
-    shown = ("mean", field.mean, colour_scale), ("std", field.std, spread_scale)
-    surface = partial(paint_surface, mesh=mesh, units=field.units)
+    shown = ("mean", field.mean, colour_scale), ("std", field.std, magnitude_scale)
+    surface = partial(draw_surface, mesh=mesh, units=field.units)
     panels = [
         partial(
             surface, patch=name, values=values, title=f"{what} of {field.name}", **scale(values)
@@ -165,7 +162,7 @@ def _wall_band(ax: Axes, field: QuantityMoments, patch: str, data: Comparison | 
     if field.mean[faces].min() < 0 < field.mean[faces].max():
         ax.axhline(0, color=canvas.GREY, linewidth=0.7)
     title = f"{field.name} on {patch}" if patch else ""
-    dress(ax, labelled(mesh.axes[k], mesh.units), field.label, title)
+    label_axes(ax, labelled(mesh.axes[k], mesh.units), field.label, title)
 
 
 def vector_band(field: QuantityMoments, ax: Axes) -> None:
@@ -181,12 +178,13 @@ def vector_band(field: QuantityMoments, ax: Axes) -> None:
         canvas.band(ax, along[order], field.mean[order], field.std[order])
     if field.baseline is not None:
         canvas.baseline_curve(ax, along[order], field.baseline[order])
-    dress(ax, "index" if mesh is None else labelled(mesh.axes[0], mesh.units), field.label)
+    label_axes(ax, "index" if mesh is None else labelled(mesh.axes[0], mesh.units), field.label)
 
 
-def y_plus(archive: Archive, *, patch: str | None = None) -> Figure:
+def y_plus(archive: ArchiveLike, *, patch: str | None = None) -> Figure:
     """The baseline's y+ along the walls, on every level."""
-    require_archive(archive)
+    archive = queries(archive)
+    archive.require_samples()
     if "y_plus" not in archive.levels[0]:
         raise StudyError("This archive has no y+: it is not of a flow with wall quantities.")
     meshes = [mesh_from_dataset(level, "face") for level in archive.levels]
@@ -205,8 +203,8 @@ def y_plus(archive: Archive, *, patch: str | None = None) -> Figure:
             ax.plot(along, values, color=colour, linewidth=1.4, label=f"level {index}")
         ax.axhline(1, color=canvas.GREY, linewidth=0.9, linestyle=":", label="y+ = 1")
         canvas.log_scale(ax)
-        dress(ax, label, "y+", name)
+        label_axes(ax, label, "y+", name)
 
     panels = [partial(draw, name=name) for name in geometry.chosen_patches(meshes[0], patch)]
-    title = f"{study_name(archive)}: y+ of the baseline's first cells"
+    title = f"{archive.name}: y+ of the baseline's first cells"
     return compose(title, Panels((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels))

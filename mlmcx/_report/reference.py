@@ -1,26 +1,21 @@
 """DNS or experimental data, and how much of it an archive's bands cover."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from mlmcx._errors import StudyError
+from mlmcx._estimators.queries import ArchiveLike, queries
 from mlmcx._meshes.mesh import AXES
 from mlmcx._meshes.transfer import interpolation
 from mlmcx._report import geometry
-from mlmcx._report.queries import QuantityMoments, estimate
+from mlmcx._report.estimates import QuantityMoments, estimate
 from mlmcx._tables.columns import Columns, read_table
 from mlmcx._types import Floats
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 Reference = xr.Dataset | Sequence[xr.Dataset]
 
@@ -64,7 +59,11 @@ def read_reference(
 
 
 def coverage(
-    archive: Archive, reference: Reference, quantity: str | None = None, *, patch: str | None = None
+    archive: ArchiveLike,
+    reference: Reference,
+    quantity: str | None = None,
+    *,
+    patch: str | None = None,
 ) -> dict[str, float]:
     """The share of reference points within one and two standard deviations of the mean.
 
@@ -72,6 +71,7 @@ def coverage(
     the number left out because they lie ``outside`` the mesh. ``patch`` names the wall for data
     that give one coordinate along it.
     """
+    archive = queries(archive)
     return compare(estimate(archive, quantity), reference, patch).shares()
 
 

@@ -1,34 +1,29 @@
 """One HTML file with an archive's answer, error, warnings and figures, and how to run it again."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import tomli_w
 import xarray as xr
 
 from mlmcx._errors import MlmcxError, StudyError
+from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._report import fields, inputs, levels, lines, summary_data
 from mlmcx._report.canvas import Figure, image
+from mlmcx._report.estimates import estimates
 from mlmcx._report.formatting import counted
 from mlmcx._report.html import flattened
 from mlmcx._report.markup import Html, card, data_url, fact_table, join, page, table, tag
-from mlmcx._report.queries import estimates, main_quantity
 from mlmcx._report.reference import has_column
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 Plot = tuple[str, Callable[[], Figure]]
 _MOST_REASONS = 5
 
 
 def report_html(
-    archive: Archive, quantity: str | None = None, reference: Sequence[xr.Dataset] = ()
+    archive: ArchiveQueries, quantity: str | None = None, reference: Sequence[xr.Dataset] = ()
 ) -> str:
-    name = main_quantity(archive, quantity)
+    name = archive.main_quantity(quantity)
     data = summary_data.summary_data(archive, name)
     compared = [_figure(*plot) for plot in _comparisons(archive, reference)]
     findings = [
@@ -82,19 +77,19 @@ def _section(title: str, plots: Iterator[Plot]) -> Html | None:
     return join(tag("h2", title), *figures) if figures else None
 
 
-def _results(archive: Archive, name: str) -> Iterator[Plot]:
+def _results(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
     yield "The multilevel mean and standard deviation.", partial(fields.overview, archive, name)
     if inputs.closure_kind(archive):
         if {"u", "v"} <= set(archive.quantities):
             yield "The mean flow in the plane.", partial(fields.streamlines, archive)
         if "tau_w" in archive.quantities and "tau_w" not in fields.overview_names(archive, name):
             yield "Wall shear beside the baseline's.", partial(lines.wall, archive)
-    quantity, mesh = archive._variable(name).quantity, archive.mesh(name)
+    quantity, mesh = archive.quantity(name), archive.mesh(name)
     if mesh is not None and len(mesh.axes) > 1 and quantity.dim != "face":
         yield "Profiles through the field.", partial(lines.profiles, archive, name)
 
 
-def _comparisons(archive: Archive, reference: Sequence[xr.Dataset]) -> Iterator[Plot]:
+def _comparisons(archive: ArchiveQueries, reference: Sequence[xr.Dataset]) -> Iterator[Plot]:
     """A figure for each quantity that the reference has a column of."""
     meshed = [name for name in archive.quantities if archive.mesh(name) is not None]
     having = {name: [part for part in reference if has_column(part, name)] for name in meshed}
@@ -110,7 +105,7 @@ def _comparisons(archive: Archive, reference: Sequence[xr.Dataset]) -> Iterator[
         yield caption, partial(draw, archive, shown.name, reference=having[shown.name])
 
 
-def _method(archive: Archive, name: str) -> Iterator[Plot]:
+def _method(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
     yield (
         "Corrections should shrink from level to level.",
         partial(levels.convergence, archive, name),
@@ -124,7 +119,7 @@ def _method(archive: Archive, name: str) -> Iterator[Plot]:
         yield "How well each mesh resolves the walls.", partial(lines.y_plus, archive)
 
 
-def _input(archive: Archive) -> Iterator[Plot]:
+def _input(archive: ArchiveQueries) -> Iterator[Plot]:
     kind = inputs.closure_kind(archive)
     if kind:
         yield "The input of sample 0 on the finest level.", partial(inputs.realization, archive)
@@ -134,10 +129,10 @@ def _input(archive: Archive) -> Iterator[Plot]:
         yield "Their anisotropy.", partial(inputs.barycentric, archive, samples=count)
 
 
-def _failures(archive: Archive) -> Html | None:
+def _failures(archive: ArchiveQueries) -> Html | None:
     groups: dict[tuple[int, str], list[int]] = {}
-    for level in range(len(archive._snapshot.levels)):
-        for sample, reason in archive._snapshot.reasons(level).items():
+    for level in range(len(archive.snapshot.levels)):
+        for sample, reason in archive.snapshot.reasons(level).items():
             groups.setdefault((level, reason), []).append(sample)
     commonest = sorted(groups.items(), key=lambda item: -len(item[1]))[:_MOST_REASONS]
     rows = [
@@ -147,9 +142,9 @@ def _failures(archive: Archive) -> Html | None:
     return fact_table(rows) if rows else None
 
 
-def _rerun(archive: Archive) -> Html:
-    record, attrs = archive.study, archive._snapshot.attrs
-    counts = [level.sizes["sample"] for level in archive._snapshot.levels]
+def _rerun(archive: ArchiveQueries) -> Html:
+    record, attrs = archive.study, archive.snapshot.attrs
+    counts = [level.sizes["sample"] for level in archive.snapshot.levels]
     counts = counts[: (*counts, 0).index(0)]
     provenance: list[tuple[str, str]] = [
         (key, attrs[key]) for key in ("created", "updated") if key in attrs

@@ -1,27 +1,22 @@
 """The summary in a terminal. All text goes through ``Text``, so none of it is read as markup."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from mlmcx._estimators.queries import ArchiveLike, queries
 from mlmcx._report import summary_data
 from mlmcx._report.formatting import printable
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 _IN_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
 
 
 def print_summary(
-    archive: Archive, quantity: str | None = None, *, console: Console | None = None
+    archive: ArchiveLike, quantity: str | None = None, *, console: Console | None = None
 ) -> None:
     """The answer, the levels, error, rates and cost, and then the warnings."""
+    archive = queries(archive)
     console = console or Console()
     data = summary_data.summary_data(archive, quantity)
 

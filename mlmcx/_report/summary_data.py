@@ -1,22 +1,18 @@
 """An archive's result as plain data, and that data as the rows of tables."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
 from mlmcx._errors import ArchiveError
+from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
 from mlmcx._report.formatting import counted, duration, labelled, number, with_error
-from mlmcx._report.queries import is_scalar, main_quantity, run_state, study_name
-
-if TYPE_CHECKING:
-    from mlmcx.archive import Archive
 
 Data = Mapping[str, Any]
 Rows = list[list[str]]
@@ -24,15 +20,16 @@ Rows = list[list[str]]
 _MOST_SCALARS = 10
 
 
-def summary_data(archive: Archive, quantity: str | None = None) -> dict[str, Any]:
+def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str, Any]:
     """The summary in JSON values, with None for what cannot be estimated yet."""
-    run = archive._snapshot.run_info
+    archive = queries(archive)
+    run = archive.snapshot.run_info
     data = {
         "path": archive.path,
-        "name": study_name(archive),
+        "name": archive.name,
         "description": archive.study.get("description", ""),
         "seed": archive.study.get("seed"),
-        "state": run_state(archive),
+        "state": archive.snapshot.state,
         "reason": run.get("reason"),
         "quantity": None,
         "levels": [],
@@ -40,12 +37,12 @@ def summary_data(archive: Archive, quantity: str | None = None) -> dict[str, Any
     }
     if not archive.quantities:
         return data
-    name = main_quantity(archive, quantity)
-    scalars = [q for q in archive.quantities if q != name and is_scalar(archive, q)]
+    name = archive.main_quantity(quantity)
+    scalars = [q for q in archive.quantities if q != name and archive.is_scalar(q)]
     levels, rates, error, answers = dask.compute(
-        archive.level_statistics(name),
-        archive.rates(name),
-        archive.error(name),
+        archive.tables(name).level_statistics(),
+        archive.tables(name).rates(),
+        archive.tables(name).error(),
         {q: _moments(archive, q) for q in [name, *scalars[:_MOST_SCALARS]]},
     )
     return data | {
@@ -72,20 +69,22 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _moments(archive: Archive, name: str) -> dict[str, xr.DataArray]:
+def _moments(archive: ArchiveQueries, name: str) -> dict[str, xr.DataArray]:
     """Those that there are samples enough for."""
     moments = {}
-    for statistic in ("mean", "std", "standard_error"):
-        try:
-            moments[statistic] = getattr(archive, statistic)(name)
-        except ArchiveError:
-            break
+    with suppress(ArchiveError):
+        mean = archive.estimate("mean", name)
+        moments["mean"] = mean.labelled()
+        moments["std"] = archive.estimate("std", name).labelled()
+        moments["standard_error"] = mean.labelled_error()
     return moments
 
 
-def _answer(archive: Archive, name: str, moments: Mapping[str, xr.DataArray]) -> dict[str, Any]:
+def _answer(
+    archive: ArchiveQueries, name: str, moments: Mapping[str, xr.DataArray]
+) -> dict[str, Any]:
     """A scalar's moments, or the range of an array's."""
-    quantity = archive._variable(name).quantity
+    quantity = archive.quantity(name)
     answer: dict[str, Any] = {"long_name": quantity.long_name, "units": quantity.units}
     for statistic in ("mean", "std", "standard_error"):
         values = np.asarray(moments.get(statistic, np.nan))

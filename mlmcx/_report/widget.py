@@ -1,20 +1,27 @@
 """The live view in a notebook."""
 
-from __future__ import annotations
-
 import threading
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from mlmcx._errors import MlmcxError
 from mlmcx._report.html import progress_html
 from mlmcx._report.live import LiveView
 from mlmcx._report.markup import card, tag
-
-if TYPE_CHECKING:
-    from mlmcx.run import Run
+from mlmcx._sampling.progress import Progress
 
 
-def live_widget(view: LiveView, run: Run | None, interval: float) -> Any:
+class Resumable(Protocol):
+    """What the widget needs of a ``Run``."""
+
+    @property
+    def progress(self) -> Progress: ...
+    @property
+    def done(self) -> bool: ...
+    def stop(self) -> object: ...
+    def resume(self) -> None: ...
+
+
+def live_widget(view: LiveView, run: Resumable | None, interval: float) -> Any:
     """A box that a thread keeps up to date until the box is closed."""
     try:
         import ipywidgets
@@ -35,7 +42,7 @@ def live_widget(view: LiveView, run: Run | None, interval: float) -> Any:
             progress.value = card(progress_html(run.progress))
             button.description = "Resume" if run.done else "Stop"
 
-    def complain(error: Exception) -> None:
+    def show_error(error: Exception) -> None:
         problem.value = card(tag("p", error, class_="warning"))
 
     def toggle(_: object) -> None:
@@ -44,7 +51,7 @@ def live_widget(view: LiveView, run: Run | None, interval: float) -> Any:
         try:
             (run.resume if button.description == "Resume" else run.stop)()
         except Exception as error:  # a callback's exception would only reach the log
-            complain(error)
+            show_error(error)
         button.disabled = False
         show()
 
@@ -54,7 +61,7 @@ def live_widget(view: LiveView, run: Run | None, interval: float) -> Any:
             try:
                 view.refresh()
             except Exception as error:
-                complain(error)
+                show_error(error)
             show()
 
     button.on_click(toggle)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import mlmcx
 from mlmcx._estimators import hierarchy
+from mlmcx._estimators.queries import queries
 
 
 def everything(archive, name):
@@ -139,7 +140,8 @@ def test_an_archive_keeps_to_the_commit_it_opened(tmp_path, parts):
         archive = mlmcx.open(tmp_path).derive("twice", "q", lambda q: 2 * q)
         writer.add(parts.batch(0, values, None, range(5, 20)))
         writer.commit()
-        assert (archive.mean("twice"), archive._latest().mean("twice")) == (4, 19)
+        latest = queries(archive).latest().estimate("mean", "twice").labelled()
+        assert (archive.mean("twice"), latest) == (4, 19)
 
 
 def test_the_archive_and_its_results_go_to_netcdf(field, tmp_path):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import mlmcx
 from mlmcx._estimators.hierarchy import Hierarchy
+from mlmcx._estimators.queries import ArchiveQueries
 
 
 def assert_current(streamed, path):
@@ -43,7 +44,7 @@ def test_polls_follow_new_rows_reruns_and_levels(tmp_path, parts, add, monkeypat
     monkeypatch.setattr(Hierarchy, "column", spy)
     monkeypatch.setattr(Hierarchy, "block_rows", lambda *_: 10)
     with parts.writer(tmp_path) as writer:
-        watcher = mlmcx.open(tmp_path)._watcher("u")
+        watcher = ArchiveQueries.open(tmp_path).watcher("u")
 
         def poll():
             reads.clear()
@@ -99,7 +100,7 @@ def test_an_archive_made_anew_is_read_anew(tmp_path, parts, add):
     path = tmp_path / "out.zarr"
     with parts.writer(path) as writer:
         add(writer, 0, range(30))
-    watcher = mlmcx.open(path)._watcher("u")
+    watcher = ArchiveQueries.open(path).watcher("u")
     watcher.poll()
     shutil.rmtree(path)
     with parts.writer(path) as writer:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from mlmcx import Mesh, StudyError
 from mlmcx._flows.hill.mesh import hill_height, hill_meshes
 from mlmcx._report import geometry
-from mlmcx._report.paint import Sheet
+from mlmcx._report.planes import Plane
 
 
 def test_the_hill_is_outside_its_mesh():
@@ -70,7 +70,7 @@ def test_a_plane_between_two_layers_shows_one():
     centres = Mesh.grid(np.arange(9), np.arange(9), [-1, 0, 1]).centres
     mesh = Mesh(centres + np.random.default_rng(0).normal(0, 1e-9, centres.shape))
     ax = Figure().subplots()
-    Sheet(mesh).paint(ax, centres[:, 2], "z", "1")
+    Plane(mesh).draw(ax, centres[:, 2], "z", "1")
     assert "at z = 0" in ax.get_title("left") + ax.get_title()
     assert np.ptp(ax.collections[0].get_array()) == 0
 

@@ -4,7 +4,6 @@ import secrets
 import subprocess
 import sys
 import time
-from functools import partial
 from html import escape
 
 import nbformat
@@ -52,7 +51,7 @@ def test_a_view_waits_for_its_archive_and_follows_new_levels(tmp_path):
         return tuple(fields)
 
     path, study = tmp_path / "a.zarr", mlmcx.Study(model, meshes=meshes)
-    view = LiveView(partial(mlmcx.open, path))
+    view = LiveView(path)
     view.refresh()
     assert "Waiting" in view.numbers
     pictures = set()

@@ -10,8 +10,8 @@ import mlmcx
 from mlmcx import Mesh, StudyError, plot
 from mlmcx._meshes.mesh import quad_corners
 from mlmcx._report.canvas import compose
+from mlmcx._report.estimates import QuantityMoments
 from mlmcx._report.lines import wall_block
-from mlmcx._report.queries import QuantityMoments
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from mlmcx._errors import StudyError
 from mlmcx._meshes.mesh import Mesh, quad_corners
 from mlmcx._report import geometry
-from mlmcx._report.canvas import GREY, INK, Panel, Panels, dress
+from mlmcx._report.canvas import GREY, INK, Panel, Panels, label_axes
 from mlmcx._report.formatting import labelled
 from mlmcx._types import Floats
 
@@ -22,7 +22,7 @@ _PIXELS = 240
 _MOST_STRETCH = 6.0
 
 
-class Sheet:
+class Plane:
     """A 2-D mesh, or the plane ``at`` of a 3-D one, ready to carry any number of fields."""
 
     def __init__(self, mesh: Mesh, at: geometry.Where | None = None) -> None:
@@ -52,7 +52,7 @@ class Sheet:
         panels = [panel for row in rows for panel in row]
         return Panels((width, width / ratio), panels, len(rows[0]), right=BAR_ROOM)
 
-    def paint(self, ax: Axes, values: Floats, title: str, units: str, **colours: Any) -> None:
+    def draw(self, ax: Axes, values: Floats, title: str, units: str, **colours: Any) -> None:
         """Colour each cell by its value. ``colours`` may set ``cmap`` and ``norm``."""
         mesh = self.mesh
         style: dict[str, Any] = {**colour_scale(values), **colours, "rasterized": True}
@@ -67,13 +67,13 @@ class Sheet:
         where = "".join(
             f" at {a} = {low:.4g}" for a, (low, high) in self.ranges.items() if low == high
         )
-        dress(ax, x, y, labelled(title, units) + where, grid=False)
+        label_axes(ax, x, y, labelled(title, units) + where, grid=False)
         ax.set(xlim=self.box[0], ylim=self.box[1])
         ax.locator_params(nbins=5)
         colour_bar(ax, artist)
 
 
-def paint_surface(
+def draw_surface(
     ax: Axes, mesh: Mesh, patch: str, values: Floats, title: str, units: str, **colours: Any
 ) -> None:
     """A wall patch in 3-D, seen along its thinnest axis with a mark for each face."""
@@ -84,7 +84,7 @@ def paint_surface(
     x, y = np.delete(mesh.centres[faces], thinnest, axis=1).T
     marks = ax.scatter(x, y, c=values[faces], s=np.clip(2.5e4 / len(faces), 2, 150), **style)
     x, y = (labelled(axis, mesh.units) for axis in np.delete(mesh.axes, thinnest))
-    dress(ax, x, y, labelled(title, units) + (f" on {patch}" if patch else ""), grid=False)
+    label_axes(ax, x, y, labelled(title, units) + (f" on {patch}" if patch else ""), grid=False)
     colour_bar(ax, marks)
 
 
@@ -110,7 +110,7 @@ def colour_scale(values: Floats) -> dict[str, Any]:
     return {"cmap": "viridis", "norm": Normalize(low, high)}
 
 
-def spread_scale(values: Floats) -> dict[str, Any]:
+def magnitude_scale(values: Floats) -> dict[str, Any]:
     """For magnitudes such as a standard deviation: from zero up."""
     return {"cmap": "magma", "norm": Normalize(0, np.nanmax(values, initial=0) or 1)}
 
