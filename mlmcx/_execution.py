@@ -8,9 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-from pydantic import Field
+from typing import TYPE_CHECKING, Any
 
 from mlmcx._adaptive.driver import run_to_goal
 from mlmcx._adaptive.goal import Scope
@@ -22,55 +20,31 @@ from mlmcx._sampling.layouts import require_quantities
 from mlmcx._sampling.progress import Progress
 from mlmcx._sampling.replay import require_same_function
 from mlmcx._sampling.serialization import pack
-from mlmcx._sampling.settings import SamplingSettings
+from mlmcx._sampling.settings import RunOptions, SamplingSettings
 from mlmcx._sampling.signals import Interrupts
 from mlmcx._sampling.space import SMALLEST_SAMPLE, lacking_space
 from mlmcx._sampling.worker import SampleOptions
-from mlmcx._settings import Section, Whole, validate
+from mlmcx._settings import validate
 from mlmcx._storage.reader import read
 from mlmcx._storage.writer import Writer
 from mlmcx._study_file import LoadedStudy
 
 if TYPE_CHECKING:
-    from distributed import Client
-
     from mlmcx._clusters.pool import Pool
 
 
-class _Switches(Section):
-    workers: Annotated[Whole, Field(ge=0)] | None
-    rerun_failed: bool
-    dashboard: bool
-
-
 class Execution:
-    def __init__(
-        self,
-        study: LoadedStudy,
-        out: str | os.PathLike[str],
-        settings: SamplingSettings,
-        *,
-        client: "Client | None" = None,
-        runner: str | os.PathLike[str] | None = None,
-        workers: int | None = None,
-        dashboard: bool = False,
-        rerun_failed: bool = False,
-        progress: Callable[[Progress], None] | None = None,
-    ) -> None:
+    """``given`` holds the call's options, of which those that are None were left out."""
+
+    def __init__(self, study: LoadedStudy, out: str | os.PathLike[str], **given: Any) -> None:
         if not isinstance(out, str | os.PathLike) or not os.fspath(out):
             raise StudyError(f"out should be the path of the archive's folder, not {out!r}.")
-        if not isinstance(runner, str | os.PathLike | None):
-            raise StudyError(f"runner should be a profile's name or a path, not {runner!r}.")
-        if progress is not None and not callable(progress):
-            raise StudyError(f"progress should be a function of one argument, not {progress!r}.")
-        given = {"workers": workers, "rerun_failed": rerun_failed, "dashboard": dashboard}
-        self._switches = validate(_Switches, given, source="The run's options")
-        if self._switches.workers == 0 and (client is not None or runner is not None):
-            raise StudyError("workers=0 runs in this process: leave out client and runner.")
+        own = {key: x for key in RunOptions.model_fields if (x := given.pop(key, None)) is not None}
+        self.options = validate(RunOptions, own, source="The run's options")
+        settings = study.sampling.overridden(**given)
         if study.model.quantity_names is not None:
             require_quantities(settings.quantities, study.model.quantity_names)
-        self._study, self._settings, self._listener = study, settings, progress
-        self._client, self._runner = client, runner
+        self._study, self.settings = study, settings
         self._sample_options = SampleOptions(study.seed, settings.retries, settings.time_limit)
         self._quantity = next(iter(settings.quantities), None)
         self._record = _record(study, settings)
@@ -78,7 +52,7 @@ class Execution:
         self.progress = Progress("starting")
         self.dashboard_link: str | None = None
         _check_size(study, settings, self.path)
-        in_process = self._switches.workers == 0
+        in_process = self.options.workers == 0
         self._packed = b"" if in_process else pack(study.model)
         if not in_process:
             self._connect()
@@ -97,9 +71,9 @@ class Execution:
                 model,
                 writer,
                 partial(self._start_workers, workers),
-                quantities=self._settings.quantities,
-                failures=FailureWatch(self._settings.max_failure_rate),
-                rerun_failed=self._switches.rerun_failed,
+                quantities=self.settings.quantities,
+                failures=FailureWatch(self.settings.max_failure_rate),
+                rerun_failed=self.options.rerun_failed,
                 interrupts=interrupts,
                 stop=stop or threading.Event(),
                 report=self._report,
@@ -128,39 +102,39 @@ class Execution:
 
     def _sample(self, driver: Driver) -> dict[str, Any]:
         running = partial(self._publish, driver, state="running")
-        if self._settings.adaptive:
-            scope = Scope.of(self._settings, self._study.model)
-            return run_to_goal(driver, self._settings, scope, running)
-        driver.aim(self._settings.counts())
+        if self.settings.adaptive:
+            scope = Scope.of(self.settings, self._study.model)
+            return run_to_goal(driver, self.settings, scope, running)
+        driver.aim(self.settings.counts())
         driver.planned = sum(backlog.left for backlog in driver.backlogs)
         running()
         driver.run_until(driver.targets)
         return {}
 
     def _publish(self, driver: Driver, **state: Any) -> None:
-        goal = self._settings.model_dump(include={"tolerance", "relative_tolerance", "budget"})
+        goal = self.settings.model_dump(include={"tolerance", "relative_tolerance", "budget"})
         info = {"targets": driver.targets, "quantity": self._quantity, "reason": None}
         driver.writer.set_run_info(info | goal | state)
 
     def _report(self, progress: Progress) -> None:
-        link = self.dashboard_link if self._switches.dashboard else None
+        link = self.dashboard_link if self.options.dashboard else None
         self.progress = replace(progress, dashboard_link=link)
-        if self._listener is not None:
-            self._listener(self.progress)
+        if self.options.progress is not None:
+            self.options.progress(self.progress)
 
     def _connect(self) -> AbstractContextManager["Pool"]:
         """Checks the choice of workers. None starts until the result is entered."""
         from mlmcx._clusters.connect import connect
 
         return connect(
-            client=self._client,
-            runner=self._runner,
-            workers=self._switches.workers,
-            dashboard=self._switches.dashboard,
+            client=self.options.client,
+            runner=self.options.runner,
+            workers=self.options.workers,
+            dashboard=self.options.dashboard,
         )
 
     def _start_workers(self, stack: ExitStack) -> Executor:
-        if self._switches.workers == 0:
+        if self.options.workers == 0:
             return stack.enter_context(closing(InProcess(self._study.model, self._sample_options)))
         from mlmcx._report.dashboard import attach
         from mlmcx._sampling.cluster import OnCluster

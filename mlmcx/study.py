@@ -1,9 +1,10 @@
 """A model with its seed, ready to run."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, TypedDict, Unpack
+from inspect import Parameter, signature
+from typing import Annotated, Any, TypeVar
 
 import xarray as xr
 from pydantic import Field
@@ -13,8 +14,7 @@ from mlmcx._adaptive.goal import Scope
 from mlmcx._errors import ArchiveError, StudyError, suggest
 from mlmcx._execution import Execution
 from mlmcx._sampling.function import Costs, FunctionModel, FunctionOptions, Meshes
-from mlmcx._sampling.progress import Progress
-from mlmcx._sampling.settings import SamplingSettings
+from mlmcx._sampling.settings import GOAL_OPTIONS, OPTIONS, SamplingSettings
 from mlmcx._settings import Seed, validate
 from mlmcx._storage.provenance import differences
 from mlmcx._storage.reader import read
@@ -22,10 +22,8 @@ from mlmcx._study_file import LoadedStudy, load_study
 from mlmcx.archive import Archive
 from mlmcx.run import Run
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 PathLike = str | os.PathLike[str]
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class _Arguments(FunctionOptions):
@@ -34,28 +32,16 @@ class _Arguments(FunctionOptions):
     seed: Seed
 
 
-class _Goal(TypedDict, total=False):
-    tolerance: float | Mapping[str, float] | None
-    relative_tolerance: float | None
-    budget: float | None
-    quantity: str | Sequence[str] | None
-    statistic: str | Sequence[str] | None
-    levels: int | None
+def _taking(names: Iterable[str]) -> Callable[[_Method], _Method]:
+    """Show a method's ``**options`` by name, to ``help`` and to a notebook's completion."""
 
+    def decorate(method: _Method) -> _Method:
+        *fixed, _ = (declared := signature(method)).parameters.values()
+        options = [Parameter(name, Parameter.KEYWORD_ONLY, default=None) for name in names]
+        vars(method)["__signature__"] = declared.replace(parameters=[*fixed, *options])
+        return method
 
-class _Options(_Goal, total=False):
-    samples: Sequence[int] | None
-    finest_samples: int | None
-    beta: float | None
-    max_failure_rate: float | None
-    retries: int | None
-    time_limit: float | None
-    rerun_failed: bool
-    client: "Client | None"
-    runner: PathLike | None
-    workers: int | None
-    dashboard: bool
-    progress: Callable[[Progress], None] | None
+    return decorate
 
 
 class Study:
@@ -83,6 +69,18 @@ class Study:
         The model is ``model(level, rng, n)``, and returns n samples along the first axis.
     block
         That n on level 0. It halves with each level.
+
+    Examples
+    --------
+    Euler's method for u' = -a u on 4 * 2^level steps, with a random rate a:
+
+    >>> import mlmcx
+    >>> def decay(level, rng):
+    ...     a = rng.uniform(0, 2)
+    ...     solve = lambda steps: (1 - a / steps) ** steps
+    ...     return solve(4 * 2**level), solve(2 * 2**level) if level else None
+    >>> mlmcx.Study(decay, seed=1)
+    <Study 'decay', seed 1>
     """
 
     def __init__(
@@ -114,24 +112,46 @@ class Study:
     def load(
         cls, name_or_path: PathLike, *, solver: str | None = None, seed: int | None = None
     ) -> "Study":
-        """Read and check a study file. ``solver`` and ``seed`` replace the file's."""
+        """The study in a study file or in the catalog, read and checked.
+
+        Parameters
+        ----------
+        name_or_path
+            A TOML file, or a name that ``mlmcx list`` shows.
+        solver, seed
+            Replace the file's ``flow.solver`` and ``seed``.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> import mlmcx
+        >>> mlmcx.Study.load("hill-rev-1", seed=3)
+        <Study 'hill-rev-1', seed 3>
+        """
         study = cls.__new__(cls)
         study._loaded = load_study(name_or_path, solver=solver, seed=seed)
         return study
 
     @property
     def name(self) -> str:
+        """The name in summaries and reports."""
         return self._loaded.name
 
     @property
     def description(self) -> str:
+        """A line that says what is studied."""
         return self._loaded.description
 
     @property
     def seed(self) -> int:
+        """The seed of all its samples."""
         return self._loaded.seed
 
-    def run(self, out: PathLike, **options: Unpack[_Options]) -> Archive:
+    @_taking(OPTIONS)
+    def run(self, out: PathLike, **options: Any) -> Archive:
         """Sample into the archive ``out``, or resume or extend it, and return it.
 
         An option that is left out, or None, is taken from the study file.
@@ -161,20 +181,68 @@ class Study:
             Serve Dask's own dashboard pages too.
         progress
             A function that is given the run's progress a few times a second.
+
+        Returns
+        -------
+        Archive
+
+        Examples
+        --------
+        >>> import mlmcx
+        >>> def model(level, rng):
+        ...     z = rng.normal()
+        ...     return z + 4.0**-level, z + 4.0 ** (1 - level) if level else None
+        >>> archive = mlmcx.Study(model).run("counts.zarr", samples=[64, 8], workers=0)
+        >>> [level.sizes["sample"] for level in archive.levels]
+        [64, 8]
         """
         return Archive(self._job(out, options).execute())
 
-    def start(self, out: PathLike, **options: Unpack[_Options]) -> Run:
-        """As ``run``, but in the background: the result can be watched, stopped and resumed."""
+    @_taking(OPTIONS)
+    def start(self, out: PathLike, **options: Any) -> Run:
+        """A run in the background, with the options of ``run``.
+
+        Returns
+        -------
+        Run
+            It can be watched, stopped and resumed.
+
+        Examples
+        --------
+        >>> import mlmcx
+        >>> def model(level, rng):
+        ...     z = rng.normal()
+        ...     return z + 4.0**-level, z + 4.0 ** (1 - level) if level else None
+        >>> run = mlmcx.Study(model).start("started.zarr", samples=[64, 8], workers=0)
+        >>> run.wait().quantities
+        ('q',)
+        """
         return Run(self._job(out, options))
 
-    def plan(self, pilot: Archive | PathLike, **goal: Unpack[_Goal]) -> xr.Dataset:
-        """Predict what ``run`` would do with this goal from a pilot archive, without sampling.
+    @_taking(GOAL_OPTIONS)
+    def plan(self, pilot: Archive | PathLike, **goal: Any) -> xr.Dataset:
+        """The counts and cost that ``run`` would need for a goal, predicted from a pilot archive.
 
-        The result has ``samples``, ``new_samples`` and ``cost`` over ``level``; ``cpu_hours`` and
-        ``new_cpu_hours``; ``error`` and ``tolerance`` for each target; and ``reachable``.
+        The counts are N_l ~ sqrt(V_l / C_l), for the levels' variances V_l and costs C_l.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``samples``, ``new_samples`` and ``cost`` over ``level``; ``cpu_hours`` and
+            ``new_cpu_hours``; ``error`` and ``tolerance`` for each target; and ``reachable``.
+
+        Examples
+        --------
+        >>> import mlmcx
+        >>> def model(level, rng):
+        ...     z = rng.normal()
+        ...     return z + 4.0**-level, z + 4.0 ** (1 - level) if level else None
+        >>> study = mlmcx.Study(model)
+        >>> pilot = study.run("pilot.zarr", samples=[64, 16, 8], workers=0)
+        >>> bool(study.plan(pilot, tolerance=0.01).reachable)
+        True
         """
-        _require_known(goal, _Goal, "plan")
+        _require_known(goal, GOAL_OPTIONS, "plan")
         settings = self._loaded.sampling.overridden(**goal)
         if not settings.adaptive:
             raise StudyError("A plan needs a tolerance, a relative_tolerance or a budget.")
@@ -185,10 +253,8 @@ class Study:
         return forecast(snapshot.stored, settings, Scope.of(settings, self._loaded.model))
 
     def _job(self, out: PathLike, options: Mapping[str, Any]) -> Execution:
-        _require_known(options, _Options, "run")
-        sampling = {key: options[key] for key in options if key in SamplingSettings.model_fields}
-        rest = {key: x for key, x in options.items() if key not in sampling and x is not None}
-        return Execution(self._loaded, out, self._loaded.sampling.overridden(**sampling), **rest)
+        _require_known(options, OPTIONS, "run")
+        return Execution(self._loaded, out, **options)
 
     def __repr__(self) -> str:
         return f"<Study {self.name!r}, seed {self.seed}>"
@@ -199,9 +265,9 @@ class Study:
         return study_html(self.name, self.description, self.seed, self._loaded.record)
 
 
-def _require_known(options: Mapping[str, object], known: type, method: str) -> None:
-    for name in options.keys() - known.__annotations__.keys():
-        hint = suggest(name, known.__annotations__)
+def _require_known(options: Mapping[str, object], known: Collection[str], method: str) -> None:
+    for name in options.keys() - set(known):
+        hint = suggest(name, known)
         if name in ("seed", "solver"):
             hint = f"It belongs to the study: Study.load(name, {name}=...)"
             hint += " or Study(model, seed=...)." if name == "seed" else "."

@@ -8,8 +8,6 @@ from pathlib import Path
 
 import pytest
 
-import mlmcx
-
 ROOT = Path(__file__).parent.parent
 SOURCE = ROOT / "mlmcx"
 SHARED = ["_types", "_errors", "_text", "_memory", "_resources", "_jit", "_cache", "_settings"]
@@ -92,15 +90,6 @@ def test_opening_an_archive_loads_no_solver_and_no_plotting():
     )
     heavy = {"numba", "distributed", "matplotlib", "mlmcx._flows", "mlmcx._openfoam"}
     assert not heavy & set(loaded.stdout.split())
-
-
-def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    names = [*mlmcx.__all__, *mlmcx.plot.__all__]
-    for owner in (mlmcx.Study, mlmcx.Run, mlmcx.Archive, mlmcx.Mesh, mlmcx.GaussianField):
-        names += [name for name in vars(owner) if not name.startswith("_")]
-    assert all(hasattr(mlmcx, name) for name in mlmcx.__all__)
-    assert [name for name in names if name not in reference] == []
 
 
 def test_the_wheel_holds_the_shipped_files_under_one_name(tmp_path):

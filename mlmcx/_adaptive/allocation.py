@@ -9,6 +9,7 @@ from mlmcx._adaptive.error_model import ErrorModel, bounded
 from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope
 from mlmcx._estimators import convergence
 from mlmcx._estimators.level_statistics import LevelStatistics
+from mlmcx._estimators.sampling_error import least_work, optimal_counts
 from mlmcx._types import Floats
 
 # Shares of the tolerance. The bias is known only roughly, so it counts for more than its square.
@@ -24,23 +25,6 @@ _TRUSTED = {"mean": 64, "variance": 512}
 _TRUST_SHARE = 0.15
 _CHEAPEST = 1e-8
 _MOST = 1e18
-
-
-def optimal(variances: Floats, costs: Floats, error: float, floor: Floats) -> Floats:
-    """The N_l >= floor_l that minimise sum N_l C_l subject to sum V_l / N_l <= error^2.
-
-    Free levels have N_l = m sqrt(V_l / C_l). One that is held at its floor contributes less than
-    its share of the error, and leaves more for the others.
-    """
-    free = variances > 0
-    while free.any():
-        left = error**2 - np.sum(variances[~free] / floor[~free])
-        multiplier = np.sqrt(variances * costs)[free].sum() / max(left, np.finfo(float).tiny ** 0.5)
-        counts = multiplier * np.sqrt(variances / costs)
-        if (counts > floor)[free].all():
-            return np.where(free, counts, floor)
-        free &= counts > floor
-    return floor
 
 
 @dataclass(frozen=True)
@@ -75,36 +59,36 @@ class Planner:
         self._work = np.array(declared) if len(declared) == len(self._floor) else self.seconds
 
     def for_tolerances(
-        self, outlooks: Sequence[ErrorModel], tolerances: Sequence[float]
+        self, models: Sequence[ErrorModel], tolerances: Sequence[float]
     ) -> Allocation:
         """The cheapest plan whose bias is small enough, or else the one on the most levels."""
-        aims = list(zip(outlooks, tolerances, strict=True))
-        enough = [n for n in self._choices if all(o.bias(n) <= _BIAS * t for o, t in aims)]
+        aims = list(zip(models, tolerances, strict=True))
+        enough = [n for n in self._choices if all(m.bias(n) <= _BIAS * t for m, t in aims)]
         plans = []
         for levels in enough or self._choices[-1:]:
             good = (self._floor * self._success)[:levels]
-            for outlook, tolerance in aims:
-                bias = outlook.bias(levels)
-                needed = outlook.to_resolve_bias(levels, _BIAS_NOISE * max(tolerance, bias))
+            for model, tolerance in aims:
+                bias = model.bias(levels)
+                needed = model.to_resolve_bias(levels, _BIAS_NOISE * max(tolerance, bias))
                 error = _sampling_allowed(tolerance, bias)
-                needed = np.maximum(needed, self._to_trust(outlook, levels, error))
-                good = self._optimal(outlook, error, np.maximum(good, needed))
+                needed = np.maximum(needed, self._to_trust(model, levels, error))
+                good = self._optimal(model, error, np.maximum(good, needed))
             plans.append(self._plan(good))
         return min(plans, key=lambda plan: plan.work)
 
-    def for_seconds(self, outlooks: Sequence[ErrorModel], seconds: float) -> Allocation:
+    def for_seconds(self, models: Sequence[ErrorModel], seconds: float) -> Allocation:
         """The plan within that CPU time whose largest error is least.
 
         Errors count against their tolerance, or without one against the estimate's size.
         """
-        scales = np.array([o.tolerance or max(o.size, o.spread) or 1.0 for o in outlooks])
+        scales = np.array([m.tolerance or max(m.size, m.spread) or 1.0 for m in models])
         scales /= scales.max()
-        scales *= np.max([o.sampling for o in outlooks] / scales) or 1.0
-        aims = list(zip(outlooks, scales, strict=True))
+        scales *= np.max([m.sampling for m in models] / scales) or 1.0
+        aims = list(zip(models, scales, strict=True))
 
         def worst(plan: Allocation) -> float:
             n = len(plan.counts)
-            return max(np.hypot(o.sampling_error(plan.good), o.bias(n)) / s for o, s in aims)
+            return max(np.hypot(m.sampling_error(plan.good), m.bias(n)) / s for m, s in aims)
 
         plans = [self._spending(aims, levels, seconds) for levels in self._choices]
         return min([plans[0], *(plan for plan in plans if plan.seconds <= seconds)], key=worst)
@@ -116,8 +100,8 @@ class Planner:
 
         def plan(exponent: float) -> Allocation:
             good = (self._floor * self._success)[:levels]
-            for outlook, scale in aims:
-                good = self._optimal(outlook, scale * 10**exponent, good)
+            for model, scale in aims:
+                good = self._optimal(model, scale * 10**exponent, good)
             return self._plan(good)
 
         tight, loose = -20.0, 20.0
@@ -126,19 +110,19 @@ class Planner:
             tight, loose = (tight, middle) if plan(middle).seconds <= seconds else (middle, loose)
         return plan(loose)
 
-    def _to_trust(self, outlook: ErrorModel, levels: int, error: float) -> Floats:
+    def _to_trust(self, model: ErrorModel, levels: int, error: float) -> Floats:
         """Enough samples to believe a level's statistics, where they add little to the cost.
 
         A few samples of a skewed correction mostly understate both its size and its variance,
         and a run that stopped on them would be off by more than it reports.
         """
         work = self._work[:levels]
-        least = (np.sqrt(outlook.variances(levels) * work).sum() / error) ** 2
-        return np.minimum(_TRUSTED[outlook.target.statistic], _TRUST_SHARE * least / work)
+        least = least_work(model.variances(levels), work, error)
+        return np.minimum(_TRUSTED[model.target.statistic], _TRUST_SHARE * least / work)
 
-    def _optimal(self, outlook: ErrorModel, error: float, floor: Floats) -> Floats:
+    def _optimal(self, model: ErrorModel, error: float, floor: Floats) -> Floats:
         costs = (self._work / self._success)[: len(floor)]
-        return optimal(outlook.variances(len(floor)), costs, error, floor)
+        return optimal_counts(model.variances(len(floor)), costs, error, floor)
 
     def _plan(self, good: Floats) -> Allocation:
         n = len(good)
@@ -150,17 +134,17 @@ class Planner:
         return Allocation(counts.tolist(), good, self.seconds, float(seconds), float(work))
 
 
-def suffices(outlook: ErrorModel, most_levels: int) -> bool:
+def suffices(model: ErrorModel, most_levels: int) -> bool:
     """Whether a target is met. It asks a little less than a plan aims for, or rounds would not end.
 
     A large bias is accepted only where no level can be added.
     """
-    bias, tolerance = outlook.bias(outlook.levels), outlook.tolerance
-    if not tolerance or outlook.error > tolerance:
-        return outlook.error == 0
-    if bias > (1 if outlook.levels >= most_levels else _BIAS) * tolerance:
+    bias, tolerance = model.bias(model.levels), model.tolerance
+    if not tolerance or model.error > tolerance:
+        return model.error == 0
+    if bias > (1 if model.levels >= most_levels else _BIAS) * tolerance:
         return False
-    return outlook.sampling <= _SLACK * _sampling_allowed(tolerance, bias)
+    return model.sampling <= _SLACK * _sampling_allowed(tolerance, bias)
 
 
 def _sampling_allowed(tolerance: float, bias: float) -> float:

@@ -1,6 +1,6 @@
 """The decisions of an adaptive run. They depend on the statistics alone: no clock, no cluster."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -8,15 +8,16 @@ import numpy as np
 
 from mlmcx._adaptive.allocation import FUTILE, Allocation, Planner, suffices
 from mlmcx._adaptive.error_model import ErrorModel
-from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope, Target
-from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatistics
+from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope
+from mlmcx._adaptive.statistics import Statistics
+from mlmcx._estimators.level_statistics import LevelStatistics
 
 _STEP = 3
 _BUDGET_AIM, _BUDGET_SPENT = 0.98, 0.95
 _SMALL_ROUND = 1.1
-_NUDGE = 1.25
+_INCREASE = 1.25
 FEWEST_GOOD = 4
-_HOPELESS_TRIES = 256
+_MOST_TRIES = 256
 _RARE_EVENTS = 1024
 _NEAR_ZERO = 0.003
 _HUGE = 1e140  # Plans square it, and multiply that by counts and costs.
@@ -37,7 +38,7 @@ class Round:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Stop:
     """The end. ``reached`` is None if no tolerance was asked for; ``why`` explains a miss."""
 
     reached: bool | None
@@ -50,66 +51,66 @@ class Controller:
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
 
-    def decide(
-        self, surveys: Mapping[Target, MultilevelStatistics], targets: Sequence[int]
-    ) -> Round | Verdict:
-        """``surveys`` end at the last checkpoint, and ``targets`` were asked for so far."""
-        levels = next(iter(surveys.values())).levels if surveys else []
+    def decide(self, statistics: Statistics, targets: Sequence[int]) -> Round | Stop:
+        """``statistics`` end at the last checkpoint, and ``targets`` were asked for so far."""
+        levels = next(iter(statistics.values())).levels if statistics else []
         asked = list(targets)
-        decision = self._lacking_samples(levels, asked) or self._next(surveys, levels, asked)
-        if isinstance(decision, Verdict) and [level.rows for level in levels] != asked:
+        decision = self._lacking_samples(levels, asked) or self._next(statistics, levels, asked)
+        if isinstance(decision, Stop) and [level.rows for level in levels] != asked:
             return Round(asked, asked)  # The samples under way may yet change it.
         return decision
 
     def forecast(
         self,
-        outlooks: Sequence[ErrorModel],
+        models: Sequence[ErrorModel],
         levels: Sequence[LevelStatistics],
         floor: Sequence[int],
     ) -> Allocation:
         """The counts that the whole run would end with, if the statistics stay as they are."""
-        planner = Planner(levels, self._scope, floor, self._most_levels(outlooks))
-        return self._plan(planner, outlooks, [o.tolerance for o in outlooks], self._scope.budget)
+        planner = Planner(levels, self._scope, floor, self._most_levels(models))
+        return self._plan(planner, models, [m.tolerance for m in models], self._scope.budget)
 
     def _lacking_samples(
         self, levels: Sequence[LevelStatistics], targets: Sequence[int]
-    ) -> Round | Verdict | None:
+    ) -> Round | Stop | None:
         """Every level needs a few good samples before anything can be said."""
         counts = [max(pair) for pair in zip_longest(self._scope.pilot(), targets, fillvalue=0)]
         counts = [max(count, FEWEST_SAMPLES) for count in counts]
         scarce = [level for level in levels if level.samples < FEWEST_GOOD]
         for level in scarce:
-            if level.rows >= _HOPELESS_TRIES:
-                return Verdict(False, f"Nearly all samples of level {level.level} failed.")
+            if level.rows >= _MOST_TRIES:
+                return Stop(False, f"Nearly all samples of level {level.level} failed.")
             counts[level.level] = max(counts[level.level], 2 * level.rows)
         lacking = scarce or counts != list(targets) or len(levels) < len(counts)
         return Round(counts, counts) if lacking else None
 
     def _next(
         self,
-        surveys: Mapping[Target, MultilevelStatistics],
+        statistics: Statistics,
         levels: Sequence[LevelStatistics],
         asked: list[int],
-    ) -> Round | Verdict:
-        if why := overflow(surveys):
-            return Verdict(False, why)
-        outlooks = [ErrorModel(target, survey, patient=True) for target, survey in surveys.items()]
-        if not any(outlook.sampling for outlook in outlooks) and levels[0].rows < _RARE_EVENTS:
+    ) -> Round | Stop:
+        if why := overflow(statistics):
+            return Stop(False, why)
+        models = [
+            ErrorModel(target, measured, patient=True) for target, measured in statistics.items()
+        ]
+        if not any(model.sampling for model in models) and levels[0].rows < _RARE_EVENTS:
             counts = self._scope.rounded([max(_RARE_EVENTS, asked[0]), *asked[1:]])
             return Round(counts, counts)
-        if outlooks[0].target.has_tolerance:
-            most = self._most_levels(outlooks)
-            excuses = {o: self._excuse(o, most) for o in outlooks if not suffices(o, most)}
-            if all(excuses.values()):
-                misses = (excuse for o, excuse in excuses.items() if o.error > o.tolerance)
+        if models[0].target.has_tolerance:
+            most = self._most_levels(models)
+            reasons = {m: self._stop_reason(m, most) for m in models if not suffices(m, most)}
+            if all(reasons.values()):
+                misses = (reason for m, reason in reasons.items() if m.error > m.tolerance)
                 why = " ".join(dict.fromkeys(misses))
-                return Verdict(not why, why)
-            outlooks = [outlook for outlook, excuse in excuses.items() if not excuse]
-        more = self._more(outlooks, levels, asked)
+                return Stop(not why, why)
+            models = [model for model, reason in reasons.items() if not reason]
+        more = self._more(models, levels, asked)
         if more is None:
-            return out_of_budget(surveys)
+            return out_of_budget(statistics)
         return Round(
-            more, self._checkpoint(levels, asked, more), self.forecast(outlooks, levels, asked)
+            more, self._checkpoint(levels, asked, more), self.forecast(models, levels, asked)
         )
 
     def _more(
@@ -122,7 +123,7 @@ class Controller:
             return None
         most = self._most_levels(unmet)
         planner = Planner(levels, self._scope, asked, most)
-        stages = [max(outlook.tolerance, outlook.sampling / _STEP) for outlook in unmet]
+        stages = [max(model.tolerance, model.sampling / _STEP) for model in unmet]
         limit = budget if tolerant or budget is None else min(budget, _STEP**2 * spent)
         counts = self._plan(planner, unmet, stages, limit).counts
         if len(counts) > len(levels) + 1:  # Measure the next level before building on a guess.
@@ -130,9 +131,9 @@ class Controller:
             return np.minimum(counts[: len(modest)], modest).tolist()
         if counts != [level.rows for level in levels]:
             return counts
-        if not tolerant and (limit == budget or not any(o.sampling for o in unmet)):
+        if not tolerant and (limit == budget or not any(m.sampling for m in unmet)):
             return None
-        counts = self._nudged(unmet, counts, most)
+        counts = self._increased(unmet, counts, most)
         affordable = budget is None or counts @ planner.seconds[: len(counts)] <= budget
         return counts if affordable else None
 
@@ -149,50 +150,50 @@ class Controller:
     def _plan(
         self,
         planner: Planner,
-        outlooks: Sequence[ErrorModel],
+        models: Sequence[ErrorModel],
         tolerances: Sequence[float],
         seconds: float | None,
     ) -> Allocation:
-        if outlooks[0].target.has_tolerance:
-            plan = planner.for_tolerances(outlooks, [max(t, 1e-100) for t in tolerances])
+        if models[0].target.has_tolerance:
+            plan = planner.for_tolerances(models, [max(t, 1e-100) for t in tolerances])
             if seconds is None or plan.seconds <= seconds:
                 return plan
         assert seconds is not None
-        return planner.for_seconds(outlooks, _BUDGET_AIM * seconds)
+        return planner.for_seconds(models, _BUDGET_AIM * seconds)
 
-    def _most_levels(self, outlooks: Sequence[ErrorModel]) -> int:
-        stalled = [o.stalled for o in outlooks if o.bias(o.levels) > o.tolerance]
+    def _most_levels(self, models: Sequence[ErrorModel]) -> int:
+        stalled = [m.stalled for m in models if m.bias(m.levels) > m.tolerance]
         if stalled and all(stalled) and not self._scope.insist:
-            return outlooks[0].levels
+            return models[0].levels
         return self._scope.most_levels
 
-    def _excuse(self, outlook: ErrorModel, most_levels: int) -> str:
+    def _stop_reason(self, model: ErrorModel, most_levels: int) -> str:
         """Why more work would not bring this target within its tolerance, if that is so."""
-        bias, finest = outlook.bias(outlook.levels), outlook.levels - 1
-        if outlook.levels >= most_levels and outlook.sampling <= FUTILE * bias:
-            if outlook.stalled:
+        bias, finest = model.bias(model.levels), model.levels - 1
+        if model.levels >= most_levels and model.sampling <= FUTILE * bias:
+            if model.stalled:
                 return "The corrections do not shrink with the level, so finer ones will not help."
             return f"Level {finest} is the finest allowed, and more samples do not lessen its bias."
-        unbounded = outlook.target.absolute is None and self._scope.budget is None
-        if unbounded and outlook.size / 3 <= outlook.sampling <= _NEAR_ZERO * outlook.spread:
+        unbounded = model.target.absolute is None and self._scope.budget is None
+        if unbounded and model.size / 3 <= model.sampling <= _NEAR_ZERO * model.spread:
             return "The estimate cannot be told from zero: give an absolute tolerance too."
         return ""
 
-    def _nudged(
+    def _increased(
         self, unmet: Sequence[ErrorModel], counts: list[int], most_levels: int
     ) -> list[int]:
         """The plan is met and the tolerance is not: the bias is larger or noisier than planned."""
-        noisy = {level for outlook in unmet for level in outlook.unresolved()}
-        if len(counts) < most_levels and not any(outlook.sampling for outlook in unmet):
+        noisy = {level for model in unmet for level in model.unresolved()}
+        if len(counts) < most_levels and not any(model.sampling for model in unmet):
             return self._scope.rounded([*counts, FEWEST_SAMPLES])
-        more = [int(n * _NUDGE) if k in noisy or not noisy else n for k, n in enumerate(counts)]
+        more = [int(n * _INCREASE) if k in noisy or not noisy else n for k, n in enumerate(counts)]
         return self._scope.rounded(more)
 
 
-def overflow(surveys: Mapping[Target, MultilevelStatistics]) -> str:
+def overflow(statistics: Statistics) -> str:
     """Why no counts can be planned, if a solve has blown up without failing."""
-    for target, survey in surveys.items():
-        for level, term in zip(survey.levels, survey.terms, strict=True):
+    for target, measured in statistics.items():
+        for level, term in zip(measured.levels, measured.terms, strict=True):
             if level.samples > 1 and not (abs(term.mean) < _HUGE and term.variance < _HUGE**2):
                 return (
                     f"Level {level.level} has values of {target.quantity} too large to estimate "
@@ -201,10 +202,10 @@ def overflow(surveys: Mapping[Target, MultilevelStatistics]) -> str:
     return ""
 
 
-def out_of_budget(surveys: Mapping[Target, MultilevelStatistics]) -> Verdict:
-    """The verdict on the samples as they are, however few."""
-    if not all(target.has_tolerance for target in surveys):
-        return Verdict(None)
-    errors = {target: survey.error() for target, survey in surveys.items()}
+def out_of_budget(statistics: Statistics) -> Stop:
+    """The end, judged on the samples as they are, however few."""
+    if not all(target.has_tolerance for target in statistics):
+        return Stop(None)
+    errors = {target: measured.error() for target, measured in statistics.items()}
     within = [error["total"] <= target.tolerance(error["norm"]) for target, error in errors.items()]
-    return Verdict(True) if within and all(within) else Verdict(False, "The budget is spent.")
+    return Stop(True) if within and all(within) else Stop(False, "The budget is spent.")

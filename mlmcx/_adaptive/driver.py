@@ -1,15 +1,14 @@
 """An adaptive run: the controller's rounds, carried out by a driver."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mlmcx._adaptive.allocation import Allocation
-from mlmcx._adaptive.controller import Controller, Round, Verdict, out_of_budget
-from mlmcx._adaptive.goal import Scope, Target
-from mlmcx._adaptive.tally import Tally
-from mlmcx._estimators.level_statistics import MultilevelStatistics
+from mlmcx._adaptive.controller import Controller, Round, Stop, out_of_budget
+from mlmcx._adaptive.goal import Scope
+from mlmcx._adaptive.statistics import Statistics, TargetStatistics
 from mlmcx._sampling.driver import Driver
 from mlmcx._sampling.settings import SamplingSettings
 from mlmcx._sampling.space import SMALLEST_SAMPLE, lacking_space
@@ -20,16 +19,16 @@ def run_to_goal(
     driver: Driver, settings: SamplingSettings, scope: Scope, aimed: Callable[[], None]
 ) -> dict[str, Any]:
     """Sample until the goal is met or out of reach, and say which. ``aimed`` hears each round."""
-    controller, tally, path = Controller(scope), Tally(settings), driver.writer.path
+    controller, running, path = Controller(scope), TargetStatistics(settings), driver.writer.path
     driver.aim([])
     driver.run_until(driver.targets)  # What was lost or is to be rerun, before it is read.
-    surveys = tally.surveys(read(path).stored)
+    statistics = running.of(read(path).stored)
     if scope.budget is not None:
-        driver.allowance = scope.budget - tally.spent
+        driver.allowance = scope.budget - running.spent
     rounds = 0
-    while isinstance(decision := controller.decide(surveys, driver.targets), Round):
+    while isinstance(decision := controller.decide(statistics, driver.targets), Round):
         if lack := _lacking_space(driver, decision.forecast):
-            decision = Verdict(False, lack)
+            decision = Stop(False, lack)
             driver.run_until(driver.targets)
             break
         rounds += 1
@@ -38,11 +37,11 @@ def run_to_goal(
         driver.later_seconds = _later_seconds(decision)
         aimed()
         if not driver.run_until(decision.checkpoint):
-            decision = out_of_budget(tally.surveys(read(path).stored))
+            decision = out_of_budget(running.of(read(path).stored))
             break
-        surveys = tally.surveys(read(path).stored, decision.checkpoint)
+        statistics = running.of(read(path).stored, decision.checkpoint)
     driver.later_seconds = 0.0
-    return _outcome(decision, tally.surveys(read(path).stored))
+    return _outcome(decision, running.of(read(path).stored))
 
 
 def _lacking_space(driver: Driver, forecast: Allocation | None) -> str | None:
@@ -62,24 +61,24 @@ def _later_seconds(decision: Round) -> float:
     return max(decision.forecast.seconds - sum(count * each for count, each in asked), 0.0)
 
 
-def _outcome(verdict: Verdict, surveys: Mapping[Target, MultilevelStatistics]) -> dict[str, Any]:
-    """The verdict as the archive stores it, with the error that each target has reached."""
+def _outcome(stop: Stop, statistics: Statistics) -> dict[str, Any]:
+    """The end as the archive stores it, with the error that each target has reached."""
     errors, misses = [], []
-    for target, survey in surveys.items():
-        found = {key: float(value) for key, value in survey.error().items()}
-        tolerance = target.tolerance(found["norm"]) if verdict.reached is not None else None
+    for target, measured in statistics.items():
+        found = {key: float(value) for key, value in measured.error().items()}
+        tolerance = target.tolerance(found["norm"]) if stop.reached is not None else None
         numbers = {"tolerance": tolerance, "error": found["total"], "bias": found["bias"]}
         known = {key: x if x is not None and np.isfinite(x) else None for key, x in numbers.items()}
         errors.append({"quantity": target.quantity, "statistic": target.statistic, **known})
         if tolerance is not None and not found["total"] <= tolerance:
             misses.append(f"{target} has an error of {found['total']:.3g}, not {tolerance:.3g}")
-    if verdict.reached is None:
+    if stop.reached is None:
         reason = "The budget is spent, as far as it helps."
-    elif not verdict.reached:
+    elif not stop.reached:
         reason = f"The tolerance was not reached{': ' * bool(misses)}{'; '.join(misses)}. "
-        reason += verdict.why
+        reason += stop.why
     elif any(error["bias"] is None for error in errors):
         reason = "The sampling error is within the tolerance. One level cannot show its bias."
     else:
         reason = "The tolerance was reached."
-    return {"reached": verdict.reached, "reason": reason, "errors": errors}
+    return {"reached": stop.reached, "reason": reason, "errors": errors}

@@ -1,19 +1,18 @@
-"""What the samples so far say of one target, and predict for levels that have none."""
-
-from dataclasses import replace
+"""The error model of one target: its bias and variances, also for levels without samples."""
 
 import numpy as np
 
 from mlmcx._adaptive.goal import Target
 from mlmcx._estimators import convergence
+from mlmcx._estimators.convergence import LATE, BiasModel
 from mlmcx._estimators.level_statistics import MultilevelStatistics
+from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._types import Floats
 
 _PRIOR_SAMPLES = 8
 _NOISE, _EARLY_NOISE = 2, 9
 _SLOWEST_RATE, _USUAL_RATE, _FASTEST_RATE = 0.5, 1.0, 6.0
 _NO_DECAY = 0.1
-_LATE = 3
 _KURTOSIS = {"mean": 3, "variance": 15}  # of a normal variable, and of its square
 
 
@@ -22,80 +21,64 @@ def bounded(rate: float) -> float:
     return _USUAL_RATE if np.isnan(rate) else float(np.clip(rate, _SLOWEST_RATE, _FASTEST_RATE))
 
 
-def _cautious(alpha: convergence.Rate) -> float:
-    """A rate that is too high understates the bias. One above 1 counts less two standard errors."""
-    return bounded(np.fmax(alpha.value - 2 * alpha.error, np.minimum(alpha.value, _USUAL_RATE)))
-
-
 class ErrorModel:
-    """``error`` is the total that the archive reports. ``sampling`` is from steadied variances.
+    """``error`` is the total that the archive reports. ``sampling`` is from regularized variances.
 
     The size of a correction includes its own noise, most of all for a field, and levels added on
-    that evidence would never end. So levels are chosen by the bias of the ``signal``: the
-    corrections less their noise. A ``patient`` outlook takes three standard errors off them while
+    that evidence would never end. So levels are chosen by the bias of the
+    corrections less their noise. A ``patient`` model takes three standard errors off them while
     more samples are due anyway, since a level or a sample cannot be taken back.
     """
 
     def __init__(
-        self, target: Target, survey: MultilevelStatistics, *, patient: bool = False
+        self, target: Target, measured: MultilevelStatistics, *, patient: bool = False
     ) -> None:
         self.target = target
-        self._h = [level.h for level in survey.levels]
-        self._terms = terms = survey.terms
+        self._h = [level.h for level in measured.levels]
+        self._terms = terms = measured.terms
         self.levels = len(terms)
         self.good = np.array([term.samples for term in terms])
-        errors = survey.error()
+        errors = measured.error()
         self.error, self.size = float(errors["total"]), float(errors["norm"])
         self.tolerance = target.tolerance(self.size)
         early = patient and 0 < self.tolerance < errors["sampling"]
-        noise = _EARLY_NOISE if early else _NOISE
-        self._signal = [
-            replace(t, mean=max(t.mean**2 - noise * t.variance / t.samples, 0) ** 0.5)
-            for t in terms
-        ]
-        self._shrink = self._h[-1] / self._h[-2] if self.levels > 1 else 0.5
-        self._alpha = _cautious(convergence.fit_alpha(self._h, self._signal))
+        self._bias = BiasModel(self._h, terms, _EARLY_NOISE if early else _NOISE, floor=0)
         self._beta = bounded(convergence.fit_beta(self._h, terms).value)
-        self._variances = self._steadied()
+        self._variances = self._regularized()
         self.sampling = self.sampling_error(self.good)
         self.spread = float(self._variances[0] ** 0.5)
 
     def variances(self, levels: int) -> Floats:
         beyond = np.arange(1, levels - self.levels + 1)
-        return np.r_[self._variances, self._variances[-1] * self._shrink ** (self._beta * beyond)]
+        return np.r_[
+            self._variances, self._variances[-1] * self._bias.shrink ** (self._beta * beyond)
+        ]
 
     def sampling_error(self, good: Floats) -> float:
-        return float(np.sqrt(np.sum(self.variances(len(good)) / good)))
+        return float(np.sqrt(np.sum(squared_error(self.variances(len(good)), good))))
 
     def bias(self, levels: int) -> float:
-        """What would remain with that many levels: the most that a late correction implies."""
-        if not self._terms[-1].mean and not self._terms[-1].variance:
-            return 0.0
-        return float(np.max(self._weights(levels)[: self.levels] * [t.mean for t in self._signal]))
+        """What would remain with that many levels; 0 if one level cannot show it."""
+        return float(np.nan_to_num(self._bias.beyond(levels)))
 
     def to_resolve_bias(self, levels: int, within: float) -> Floats:
         """The good samples with which noise adds no more than ``within`` to the bias estimate."""
-        late = np.arange(levels) >= levels - _LATE
-        return self.variances(levels) * (late * self._weights(levels) / within) ** 2
+        late = np.arange(levels) >= levels - LATE
+        return self.variances(levels) * (late * self._bias.weights(levels) / within) ** 2
 
     def unresolved(self) -> list[int]:
         """The levels in the bias estimate whose mean is not well above its noise."""
-        last = list(enumerate(self._terms))[1:][-_LATE:]
-        return [level for level, t in last if t.mean**2 * t.samples < 16 * t.variance]
+        last = list(enumerate(self._terms))[1:][-LATE:]
+        return [level for level, t in last if t.mean**2 < 16 * t.squared_error]
 
     @property
     def stalled(self) -> bool:
         """Whether the last four corrections are plainly there, and do not shrink."""
-        sizes = [term.mean for term in self._signal[1:][-_LATE - 1 :]]
-        plain = len(sizes) > _LATE and not self.unresolved()
-        return plain and sizes[-1] > self._shrink**_NO_DECAY * max(sizes)
+        sizes = self._bias.sizes[1:][-LATE - 1 :]
+        plain = len(sizes) > LATE and not self.unresolved()
+        return plain and sizes[-1] > self._bias.shrink**_NO_DECAY * max(sizes)
 
-    def _weights(self, levels: int) -> Floats:
-        """The sum of the geometric series beyond ``levels``, per unit of each late correction."""
-        decay, level = self._shrink**self._alpha, np.arange(levels)
-        return decay ** (levels - level) / (1 - decay) * (level >= max(self.levels - _LATE, 1))
-
-    def _steadied(self) -> Floats:
+    def _regularized(self) -> Floats:
         """Each variance, raised towards what the level below predicts, and by a standard error.
 
         Few samples mostly understate a variance. One that they overstate draws more samples by

@@ -3,6 +3,7 @@
 import re
 import shlex
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from mlmcx._cli.dry_run import dry_run
 from mlmcx._errors import MlmcxError
 from mlmcx._report.progress import terminal_progress
 from mlmcx._report.summary import print_summary
+from mlmcx._sampling.settings import OPTIONS, Flag
 from mlmcx.study import Study
 
 
@@ -23,44 +25,34 @@ def _counts(ctx: click.Context, param: click.Parameter, text: str | None) -> lis
     return [int(count) for count in text.split(",")]
 
 
-def _or_none(
-    ctx: click.Context, param: click.Parameter, names: tuple[str, ...]
-) -> list[str] | None:
-    return list(names) or None
+def _or_none(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
+    return value or None
+
+
+def _run_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Add a flag for each option that is declared with one."""
+    for name, field in reversed(OPTIONS.items()):
+        for flag in (mark for mark in field.metadata if isinstance(mark, Flag)):
+            kind = click.Choice(flag.kind) if isinstance(flag.kind, tuple) else flag.kind
+            forms: dict[Any, dict[str, Any]] = {
+                bool: {"is_flag": True},
+                list: {"callback": _counts},
+            }
+            form: dict[str, Any] = forms.get(kind, {"type": kind}) | {"help": flag.help}
+            if flag.repeated:
+                form |= {"multiple": True, "callback": _or_none, "help": f"{flag.help} Repeatable."}
+            function = click.option(f"--{name.replace('_', '-')}", metavar=flag.metavar, **form)(
+                function
+            )
+    return function
 
 
 @click.command("run")
 @click.argument("source", metavar="STUDY")
 @click.option("--out", metavar="DIR", help="The archive. By default STUDY.zarr in this folder.")
-@click.option("--levels", type=int, metavar="N", help="How many; with a goal, the most to use.")
-@click.option("--samples", metavar="N0,N1,...", callback=_counts, help="The count on each level.")
-@click.option("--tolerance", type=float, metavar="EPS", help="The root-mean-square error to reach.")
-@click.option("--relative-tolerance", type=float, metavar="EPS", help="As a share of the estimate.")
-@click.option("--budget", type=float, metavar="HOURS", help="CPU hours for the whole archive.")
-@click.option(
-    "--quantity",
-    metavar="Q",
-    multiple=True,
-    callback=_or_none,
-    help="What the goal and the summary are for. May be repeated.",
-)
-@click.option(
-    "--statistic",
-    type=click.Choice(["mean", "variance"]),
-    multiple=True,
-    callback=_or_none,
-    help="What the goal is for; the mean by default. May be repeated.",
-)
+@_run_options
 @click.option("--solver", type=click.Choice(["builtin", "openfoam"]), help="Replaces the study's.")
 @click.option("--seed", type=int, metavar="S", help="Replaces the study's.")
-@click.option(
-    "--runner",
-    metavar="NAME|FILE",
-    help="local, slurm, pbs, a profile file, or a running scheduler's address or file.",
-)
-@click.option("--workers", type=int, metavar="N", help="One a core by default; 0 for this process.")
-@click.option("--rerun-failed", is_flag=True, help="Compute the archive's failed samples again.")
-@click.option("--dashboard", is_flag=True, help="Serve the Dask dashboard, with the live view.")
 @click.option("--dry-run", "dry", is_flag=True, help="Print the counts, cost and job script only.")
 def command(
     source: str, out: str | None, solver: str | None, seed: int | None, dry: bool, **options: Any

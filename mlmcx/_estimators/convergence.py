@@ -1,15 +1,19 @@
 """Rates and errors from the levels' terms. Sequences run over levels, the coarsest first."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mlmcx._estimators.pairs import Term
+from mlmcx._types import Floats
 
 SLOWEST_ALPHA = 0.5
 _USUAL_ALPHA = 1.0
+LATE = 3
+"""The number of corrections that the bias is judged by."""
 
 
 class Rate(NamedTuple):
@@ -36,10 +40,7 @@ def fit_rate(h: ArrayLike, values: ArrayLike, relative_errors: ArrayLike = 0.0) 
 
 def fit_alpha(h: Sequence[float], terms: Sequence[Term]) -> Rate:
     """|mean_l| ~ h^alpha over the corrections, which are all terms but the first."""
-    noise = [
-        (t.variance / t.samples) ** 0.5 / abs(t.mean) if t.samples and t.mean else np.nan
-        for t in terms[1:]
-    ]
+    noise = [t.squared_error**0.5 / abs(t.mean) if t.mean else np.nan for t in terms[1:]]
     return fit_rate(h[1:], [t.mean for t in terms[1:]], noise)
 
 
@@ -60,35 +61,50 @@ def fit_gamma(h: Sequence[float], costs: Sequence[float], relative_errors: Array
 def sampling_error(terms: Sequence[Term]) -> float:
     """sqrt(sum variance_l / samples_l). A correction of unknown variance counts with its size."""
     squares = [
-        np.square(t.mean) if level and np.isnan(t.variance) else t.variance / max(t.samples, 1)
+        np.square(t.mean) if level and np.isnan(t.variance) else t.squared_error
         for level, t in enumerate(terms)
     ]
     return float(np.sqrt(sum(squares)))
 
 
-def bias(h: Sequence[float], terms: Sequence[Term]) -> float:
-    """The sum of the corrections beyond the last level, |mean_L| / (r^alpha - 1), or NaN for one.
+class BiasModel:
+    """The sum of the corrections beyond a level, |mean_L| / (r^alpha - 1), r being the ratio of h.
 
-    r is the last ratio of mesh widths. A mean can be small by chance, so |mean_L| is the largest
-    of the last three corrections, each scaled to h_L at the rate alpha. That is the fitted rate,
-    but 1 if the fit is lower and cannot tell itself from 1, and never below 1/2.
+    A mean can be small by chance, so |mean_L| is the largest of the last three corrections, each
+    scaled to h_L at the rate alpha. A rate that is too high understates the bias, so one above 1
+    counts less two standard errors. It is never below 1/2.
+
+    A correction's size includes its own noise, as E mean^2 = true^2 + error^2. ``noise`` is how
+    many squared errors to take off, and ``floor`` how many of them to leave at least.
     """
-    if len(terms) < 2 or h[-2] <= h[-1]:
-        return np.nan
-    if terms[-1].mean == 0 and terms[-1].variance == 0:
-        return 0.0
-    fit = fit_alpha(h, terms)
-    alpha = np.fmax(fit.value, max(np.fmin(fit.value + fit.error, _USUAL_ALPHA), SLOWEST_ALPHA))
-    last = range(max(1, len(terms) - 3), len(terms))
-    size = np.max([_signal(terms[k]) * (h[-1] / h[k]) ** alpha for k in last])
-    shrink = (h[-1] / h[-2]) ** alpha
-    return float(size * shrink / (1 - shrink))
 
+    def __init__(
+        self, h: Sequence[float], terms: Sequence[Term], noise: float = 1, floor: float = 0.25
+    ) -> None:
+        squares = np.square([term.mean for term in terms])
+        errors = np.nan_to_num([term.squared_error for term in terms])
+        least = np.minimum(squares, floor * errors)
+        self.sizes = np.sqrt(np.maximum(squares - noise * errors, least))
+        fit = fit_alpha(h, [replace(t, mean=x) for t, x in zip(terms, self.sizes, strict=True)])
+        usual = np.fmin(fit.value + fit.error * bool(floor), _USUAL_ALPHA)
+        self.alpha = np.clip(np.fmax(fit.value - 2 * fit.error, usual), SLOWEST_ALPHA, 6)
+        self.shrink = h[-1] / h[-2] if len(h) > 1 else 0.5
+        self._h, self._last = np.array(h), terms[-1]
 
-def _signal(term: Term) -> float:
-    """|mean| less its noise, as E mean^2 = true^2 + error^2, down to half that error."""
-    square, noise = np.square(term.mean), np.nan_to_num(term.variance / term.samples)
-    return float(np.sqrt(np.maximum(square - noise, np.minimum(square, noise / 4))))
+    def weights(self, levels: int) -> Floats:
+        """For each of that many levels, the bias that remains per unit of its correction."""
+        known = len(self._h)
+        h = np.r_[self._h, self._h[-1] * self.shrink ** np.arange(1, levels - known + 1)]
+        decay, late = self.shrink**self.alpha, np.arange(levels) >= max(known - LATE, 1)
+        return (h[-1] / h) ** self.alpha * decay / (1 - decay) * late
+
+    def beyond(self, levels: int) -> float:
+        """The bias with that many levels, the measured ones or more. One cannot show it."""
+        if len(self._h) < 2 or self.shrink >= 1:
+            return np.nan
+        if self._last.mean == 0 and self._last.variance == 0:
+            return 0.0
+        return float(np.max((self.weights(levels)[: len(self._h)] * self.sizes)[1:][-LATE:]))
 
 
 def cost_exponent(alpha: float, beta: float, gamma: float) -> float:

@@ -13,6 +13,7 @@ from mlmcx._estimators.convergence import SLOWEST_ALPHA
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.pairs import ROUND_OFF, average
+from mlmcx._estimators.sampling_error import least_work
 from mlmcx._estimators.tables import LevelTables
 from mlmcx._estimators.variables import Variable
 from mlmcx._storage.manifest import plain
@@ -49,24 +50,24 @@ def diagnose(
     tables = LevelTables(hierarchy, variable, "mean")
     enough = any(hierarchy.good(level) > 1 for level in hierarchy.levels)
     lazy = central.variance(hierarchy, variable).value if enough else np.zeros(1)
-    survey, variance = dask.compute(tables.survey(), lazy)
+    statistics, variance = dask.compute(tables.statistics(), lazy)
     volume = hierarchy.grid(hierarchy.levels[-1], variable.quantity.dim).volume if enough else None
     with np.errstate(all="ignore"):
         found = [
-            *_few_samples(survey),
+            *_few_samples(statistics),
             *_failures(hierarchy, reasons),
-            *_couplings(survey),
-            *_heavy_tails(survey, tables),
-            *_negative_variance(variance, volume, survey.error()["norm"]),
-            *_coarse_level(survey.summed),
-            *_rates(survey.rates()),
+            *_couplings(statistics),
+            *_heavy_tails(statistics, tables),
+            *_negative_variance(variance, volume, statistics.error()["norm"]),
+            *_coarse_level(statistics.summed),
+            *_rates(statistics.rates()),
         ]
     found = [replace(diagnostic, data=plain(diagnostic.data)) for diagnostic in found]
     return sorted(found, key=lambda diagnostic: diagnostic.severity != "warning")
 
 
-def _few_samples(survey: MultilevelStatistics) -> Iterator[Diagnostic]:
-    for level, term in zip(survey.levels, survey.terms, strict=True):
+def _few_samples(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
+    for level, term in zip(statistics.levels, statistics.terms, strict=True):
         kind, data = "few_samples", {"samples": level.samples}
         if not level.samples:
             text = "has no good sample, so the estimates do not telescope through it"
@@ -99,9 +100,9 @@ def _failures(
             yield Diagnostic("failed_samples", "warning", level, message, data)
 
 
-def _couplings(survey: MultilevelStatistics) -> Iterator[Diagnostic]:
-    table = survey.level_statistics()
-    for k, level in enumerate(survey.levels):
+def _couplings(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
+    table = statistics.level_statistics()
+    for k, level in enumerate(statistics.levels):
         n, gap = level.level, float(table["consistency"][k])
         if gap > 1:
             message = (
@@ -111,7 +112,7 @@ def _couplings(survey: MultilevelStatistics) -> Iterator[Diagnostic]:
             )
             yield Diagnostic("consistency", "warning", n, message, {"consistency": gap})
         correction, own = table["variance"][k], table["fine_variance"][k]
-        if n > survey.used.start and level.samples > 3 and correction >= own and correction > 0:
+        if n > statistics.used.start and level.samples > 3 and correction >= own and correction > 0:
             message = (
                 f"Level {n}'s correction has variance {correction:.3g}, no less than the "
                 f"quantity's {own:.3g}. Check that fine and coarse use the same random input, and "
@@ -142,8 +143,8 @@ def _leaders(mean: Floats, block: Block) -> _Leaders:
     return _Leaders.among(block.ids, squares)
 
 
-def _heavy_tails(survey: MultilevelStatistics, tables: LevelTables) -> Iterator[Diagnostic]:
-    for level, term in zip(survey.levels, survey.terms, strict=True):
+def _heavy_tails(statistics: MultilevelStatistics, tables: LevelTables) -> Iterator[Diagnostic]:
+    for level, term in zip(statistics.levels, statistics.terms, strict=True):
         if not level.pairs or not term.kurtosis > _SUSPECT_KURTOSIS:
             continue
         leaders = tables.terms.state(level.level, _leaders, level.pairs.correction()).compute()
@@ -175,16 +176,17 @@ def _negative_variance(
         yield Diagnostic("negative_variance", severity, None, message, data)
 
 
-def _coarse_level(survey: MultilevelStatistics) -> Iterator[Diagnostic]:
-    """At the best allocation, cost times error^2 is (sum sqrt(variance_l cost_l))^2."""
-    if len(survey.levels) < 2:
+def _coarse_level(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
+    """Whether the optimal counts would cost less without the first level."""
+    if len(statistics.levels) < 2:
         return
-    first, second = survey.levels[:2]
-    efforts = np.sqrt(
-        [t.variance * v.work for t, v in zip(survey.terms, survey.levels, strict=True)]
-    )
-    alone = np.sqrt(survey.plain_variance(2) * second.work)
-    saving = float(1 - ((alone + efforts[2:].sum()) / efforts.sum()) ** 2)
+    first, second = statistics.levels[:2]
+    variances = np.array([term.variance for term in statistics.terms])
+    costs = np.array([level.work for level in statistics.levels])
+    if not (np.isfinite([*variances, *costs]).all() and costs.all() and variances.any()):
+        return
+    without = least_work(np.r_[statistics.plain_variance(2), variances[2:]], costs[1:])
+    saving = 1 - without / least_work(variances, costs)
     if saving > _WORTH_DROPPING:
         message = (
             f"Level {first.level} does not pay for itself: a hierarchy that starts on level "

@@ -1,4 +1,4 @@
-"""What one pass over the levels tells: their statistics, the rates, the error and the saving."""
+"""The statistics of the levels, and from them the rates, the error and the saving."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,24 +19,19 @@ from mlmcx._estimators.pairs import (
     prolong,
     telescope,
 )
+from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._types import Floats
 
 _CONSISTENT_WITHIN = 4  # standard errors
 
 
-def pair_moments(block: Block, *, mean_only: bool = False) -> Moments:
-    """Chunk: the moments of Pairs, on the level's own mesh."""
+def pair_moments(block: Block, *, mean_only: bool = False) -> Pairs:
+    """Chunk: the moments of the pairs, on the level's own mesh."""
 
     def chunk(_: slice, fine: Floats, coarse: Floats | None = None) -> Moments:
         return Pairs.of(fine, coarse, mean_only=mean_only).moments
 
-    return pointwise(chunk, block.on_own_mesh)
-
-
-def cost_moments(costs: Floats) -> Moments | None:
-    """Chunk: the moments of the costs that are known, those of failed samples included."""
-    known = costs[np.isfinite(costs)]
-    return Moments.of(known) if known.size else None
+    return Pairs(pointwise(chunk, block.on_own_mesh))
 
 
 @dataclass(frozen=True)
@@ -77,6 +72,11 @@ class MultilevelStatistics:
         """The levels that the estimate sums."""
         return replace(self, levels=[level for level in self.levels if level.level in self.used])
 
+    @property
+    def cost(self) -> float:
+        """The CPU seconds of all rows."""
+        return float(np.nansum([level.rows * level.seconds for level in self.levels]))
+
     def fine(self, index: int) -> tuple[Floats, Floats]:
         """The mean and the variance of the quantity itself on a level."""
         pairs = self.levels[index].pairs
@@ -102,7 +102,8 @@ class MultilevelStatistics:
         (mean, variance), (other, spread) = level.pairs.member("coarse"), self.fine(index - 1)
         counts = np.array([level.samples, below.samples])
         variances = [average(variance, level.grid.volume), average(spread, below.grid.volume)]
-        squared = (np.maximum(variances, np.average(variances, weights=counts - 1)) / counts).sum()
+        pooled = np.maximum(variances, np.average(variances, weights=counts - 1))
+        squared = squared_error(pooled, counts).sum()
         error = max(squared**0.5, ROUND_OFF * norm(mean, level.grid.volume))
         gap = norm(mean - prolong(level.grid.step, other), level.grid.volume)
         return float(np.divide(gap, _CONSISTENT_WITHIN * error)) if gap else 0.0
@@ -149,12 +150,11 @@ class MultilevelStatistics:
 
     def error(self) -> dict[str, float]:
         levels, terms = self.summed.levels, self.summed.terms
-        cost = float(np.nansum([level.rows * level.seconds for level in self.levels]))
         if not levels:
             unknown = "sampling", "bias", "total", "norm", "monte_carlo_cost", "saving"
-            return {**dict.fromkeys(unknown, np.nan), "cost": cost}
+            return {**dict.fromkeys(unknown, np.nan), "cost": self.cost}
         sampling = convergence.sampling_error(terms)
-        bias = convergence.bias([level.h for level in levels], terms)
+        bias = convergence.BiasModel([level.h for level in levels], terms).beyond(len(levels))
         alone = convergence.single_costs([level.work for level in levels])[-1]
         work = sum(level.rows * level.work for level in levels)
         ours = sampling**2 * work
@@ -164,8 +164,8 @@ class MultilevelStatistics:
             "bias": bias,
             "total": sampling if np.isnan(bias) else np.hypot(sampling, bias),
             "norm": norm(self._estimate(), levels[-1].grid.volume),
-            "cost": cost,
-            "monte_carlo_cost": saving * cost,
+            "cost": self.cost,
+            "monte_carlo_cost": saving * self.cost,
             "saving": saving,
         }
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mlmcx._estimators.moments import Moments
+from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._types import Floats
 
 Statistic = Literal["mean", "variance"]
@@ -45,14 +46,17 @@ class Term:
     """A level's term in a few numbers, volume-averaged for a field.
 
     ``mean`` is the term's root mean square, with its sign if it is a single number. ``variance``
-    is that of one sample, so the term's squared error is ``variance / samples``. What the samples
-    do not determine is NaN.
+    is that of one sample. What the samples do not determine is NaN.
     """
 
     samples: int = 0
     mean: float = np.nan
     variance: float = np.nan
     kurtosis: float = np.nan
+
+    @property
+    def squared_error(self) -> float:
+        return squared_error(self.variance, max(self.samples, 1))
 
 
 @dataclass(frozen=True)

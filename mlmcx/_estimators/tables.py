@@ -1,4 +1,4 @@
-"""The survey of an archive as Datasets: level statistics, rates and error."""
+"""The level statistics of an archive as lazy Datasets, with the rates and the error."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,6 @@ from mlmcx._estimators.labels import counts, raised, table
 from mlmcx._estimators.level_statistics import (
     LevelStatistics,
     MultilevelStatistics,
-    cost_moments,
     pair_moments,
 )
 from mlmcx._estimators.moments import Moments
@@ -51,14 +50,14 @@ class LevelTables:
         self.terms = Terms(hierarchy, [variable], range(first, hierarchy.levels.stop))
         self.units = raised(variable.quantity.units, 1 if statistic == "mean" else 2)
 
-    def survey(self) -> Delayed:
+    def statistics(self) -> Delayed:
         node, rows = self.terms.node, self.hierarchy.rows
         costs = [
             tree([task(costs_in, node, level, part) for part in split(rows[level], SCALAR_ROWS)])
             for level in range(self.hierarchy.levels.stop)
         ]
         pairs = self.terms.states(partial(pair_moments, mean_only=self.statistic == "mean"))
-        return self.terms.finalize(assemble, pairs, costs, self.used, self.statistic)
+        return self.terms.finalize(level_statistics, pairs, costs, self.used, self.statistic)
 
     def level_statistics(self, values: Any = None) -> xr.Dataset:
         units, levels = self.variable.quantity.units, self.hierarchy.levels
@@ -73,7 +72,7 @@ class LevelTables:
             "fine_mean": ("mean of the quantity", units),
             "fine_variance": ("variance of the quantity", raised(units, 2)),
         }
-        values = values or task(MultilevelStatistics.level_statistics, self.survey())
+        values = values or task(MultilevelStatistics.level_statistics, self.statistics())
         h = [self.hierarchy.stored[level].attrs["h"] for level in levels]
         return self._dataset(values, columns, level=len(levels)).assign_coords(
             level=list(levels), h=("level", h, {"long_name": "mesh width"})
@@ -81,7 +80,7 @@ class LevelTables:
 
     def rates(self) -> xr.Dataset:
         columns = {name: (long_name, "1") for name, long_name in _RATES.items()}
-        return self._dataset(task(MultilevelStatistics.rates, self.survey()), columns)
+        return self._dataset(task(MultilevelStatistics.rates, self.statistics()), columns)
 
     def error(self, values: Any = None) -> xr.Dataset:
         columns = {
@@ -93,7 +92,7 @@ class LevelTables:
             "monte_carlo_cost": ("CPU time of plain Monte Carlo for that sampling error", "s"),
             "saving": ("cost of plain Monte Carlo over ours", "1"),
         }
-        return self._dataset(values or task(MultilevelStatistics.error, self.survey()), columns)
+        return self._dataset(values or task(MultilevelStatistics.error, self.statistics()), columns)
 
     def _dataset(
         self, values: Any, columns: dict[str, tuple[str, str]], **sizes: int
@@ -105,17 +104,20 @@ class LevelTables:
 
 
 def costs_in(terms: Terms, level: int, rows: range) -> Moments | None:
-    return cost_moments(terms.hierarchy.column(level, "cost", rows))
+    """Chunk: the moments of the costs that are known, those of failed samples included."""
+    costs = terms.hierarchy.column(level, "cost", rows)
+    known = costs[np.isfinite(costs)]
+    return Moments.of(known) if known.size else None
 
 
-def assemble(
+def level_statistics(
     terms: Terms,
-    pairs: Sequence[Moments | None],
+    pairs: Sequence[Pairs | None],
     costs: Sequence[Moments | None],
     used: range,
     statistic: Statistic,
 ) -> MultilevelStatistics:
-    """The survey from the pairs of ``terms`` and the costs of all levels up to the last."""
+    """Finalize: the statistics from the pairs of ``terms`` and every level's costs."""
     hierarchy, first = terms.hierarchy, terms.levels.start
     seconds = [float(cost.mean) if cost else np.nan for cost in costs]
     declared = [stored.attrs.get("declared_cost") for stored in hierarchy.stored[: len(costs)]]
@@ -126,7 +128,7 @@ def assemble(
         float(np.sqrt(cost.central(2) / cost.n) / cost.mean) if cost and None in declared else 0.0
         for cost in costs
     ]
-    states = {level: Pairs(m) for level, m in zip(terms.levels, pairs, strict=True) if m}
+    states = dict(zip(terms.levels, pairs, strict=True))
     levels = [
         LevelStatistics(
             level,

@@ -1,7 +1,9 @@
-"""The [sampling] table: how many samples, or what accuracy, and what to do about failures."""
+"""A run's options, each declared here alone: the [sampling] table, and those of a call only."""
 
 import math
+import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, field_validator, model_validator
@@ -12,11 +14,23 @@ from mlmcx._settings import Count, Listed, Number, Positive, Section, Whole, val
 MOST_LEVELS = 32
 MOST_SAMPLES = 10**12
 _GOALS = ("tolerance", "relative_tolerance", "budget")
+GOAL_OPTIONS = (*_GOALS, "quantity", "statistic", "levels")
 _ONE = TypeAdapter(Annotated[Positive, Field(allow_inf_nan=False)])
 _EACH = TypeAdapter(dict[str, Annotated[Positive, Field(allow_inf_nan=False)]])
 
 
 _Samples = Annotated[Count, Field(le=MOST_SAMPLES)]
+_Counts = Annotated[list[_Samples], Listed, Field(min_length=1, max_length=MOST_LEVELS)]
+
+
+@dataclass(frozen=True)
+class Flag:
+    """Marks a run option that is a flag of ``mlmcx run`` too. ``kind`` is the type of its value."""
+
+    kind: Any
+    metavar: str | None
+    help: str
+    repeated: bool = False
 
 
 class SamplingSettings(Section):
@@ -25,19 +39,31 @@ class SamplingSettings(Section):
     With a goal, ``samples`` are the counts to start from and ``levels`` is the most to use.
     """
 
-    levels: Annotated[Count, Field(le=MOST_LEVELS)] | None = None
-    samples: (
-        Annotated[list[_Samples], Listed, Field(min_length=1, max_length=MOST_LEVELS)] | None
-    ) = None
+    levels: Annotated[
+        Annotated[Count, Field(le=MOST_LEVELS)] | None,
+        Flag(int, "N", "How many; with a goal, the most to use."),
+    ] = None
+    samples: Annotated[_Counts | None, Flag(list, "N0,N1,...", "The count on each level.")] = None
     finest_samples: _Samples = 8
     beta: Annotated[Number, Field(ge=0, le=10)] = 2.0
-    tolerance: float | dict[str, float] | None = None
-    relative_tolerance: Annotated[Positive, Field(lt=1)] | None = None
-    budget: Positive | None = None
-    quantity: Annotated[list[str], Listed, Field(min_length=1)] | None = None
-    statistic: Annotated[list[Literal["mean", "variance"]], Listed] = Field(
-        default=["mean"], min_length=1
+    tolerance: Annotated[
+        float | dict[str, float] | None, Flag(float, "EPS", "The root-mean-square error to reach.")
+    ] = None
+    relative_tolerance: Annotated[
+        Annotated[Positive, Field(lt=1)] | None, Flag(float, "EPS", "As a share of the estimate.")
+    ] = None
+    budget: Annotated[Positive | None, Flag(float, "HOURS", "CPU hours for the whole archive.")] = (
+        None
     )
+    quantity: Annotated[
+        Annotated[list[str], Listed, Field(min_length=1)] | None,
+        Flag(str, "Q", "What the goal and the summary are for.", repeated=True),
+    ] = None
+    statistic: Annotated[
+        list[Literal["mean", "variance"]],
+        Listed,
+        Flag(("mean", "variance"), None, "What the goal is for; the mean by default.", True),
+    ] = Field(default=["mean"], min_length=1)
     max_failure_rate: Annotated[Number, Field(ge=0, le=1)] = 0.2
     retries: Annotated[Whole, Field(ge=0, le=100)] = 1
     time_limit: Annotated[Positive, Field(le=1e7)] | None = None
@@ -121,6 +147,46 @@ class SamplingSettings(Section):
                 f"Give {levels} sample counts, or set finest_samples and beta in [sampling]."
             )
         return None
+
+
+class RunOptions(Section):
+    """The options that a study file cannot hold: where samples run, and who watches."""
+
+    runner: Annotated[
+        Any,
+        Flag(
+            str,
+            "NAME|FILE",
+            "local, slurm, pbs, a profile file, or a running scheduler's address or file.",
+        ),
+    ] = None
+    workers: Annotated[
+        Annotated[Whole, Field(ge=0)] | None,
+        Flag(int, "N", "One a core by default; 0 for this process."),
+    ] = None
+    rerun_failed: Annotated[
+        bool, Flag(bool, None, "Compute the archive's failed samples again.")
+    ] = False
+    dashboard: Annotated[
+        bool, Flag(bool, None, "Serve the Dask dashboard, with the live view.")
+    ] = False
+    client: Any = None
+    progress: Any = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not isinstance(self.runner, str | os.PathLike | None):
+            raise ValueError(f"runner should be a profile's name or a path, not {self.runner!r}")
+        if self.progress is not None and not callable(self.progress):
+            raise ValueError(
+                f"progress should be a function of one argument, not {self.progress!r}"
+            )
+        if self.workers == 0 and (self.client is not None or self.runner is not None):
+            raise ValueError("workers=0 runs in this process: leave out client and runner")
+        return self
+
+
+OPTIONS = SamplingSettings.model_fields | RunOptions.model_fields
 
 
 def _without(table: dict[str, Any], *keys: str) -> dict[str, Any]:

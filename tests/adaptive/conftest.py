@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from mlmcx._adaptive.controller import Controller, Round, Verdict
+from mlmcx._adaptive.controller import Controller, Round, Stop
 from mlmcx._estimators.blocks import Grid
 from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatistics
 from mlmcx._estimators.pairs import Pairs, prolong, telescope
@@ -13,19 +13,19 @@ from mlmcx._estimators.pairs import Pairs, prolong, telescope
 
 @dataclass
 class Result:
-    verdict: Verdict
+    verdict: Stop
     counts: list
-    surveys: dict
+    statistics: dict
     rounds: list
 
     @property
-    def survey(self):
-        return next(iter(self.surveys.values()))
+    def measured(self):
+        return next(iter(self.statistics.values()))
 
     @property
     def estimate(self):
-        levels = self.survey.levels
-        terms = [level.pairs.correction(self.survey.statistic) for level in levels]
+        levels = self.measured.levels
+        terms = [level.pairs.correction(self.measured.statistic) for level in levels]
         return telescope(terms, [level.grid.step for level in levels])
 
 
@@ -33,7 +33,7 @@ def simulate(draw, targets, scope, *, seed=0, refinement=2, cost=None, grid=lamb
     """``draw(level, rng, n)`` is a vectorised model. It returns a dict for several quantities."""
     cost = cost or (lambda level: refinement**level)
     controller, rng = Controller(scope), np.random.default_rng(seed)
-    pairs, seen, asked, surveys, rounds = {}, {}, [], {}, []
+    pairs, seen, asked, statistics, rounds = {}, {}, [], {}, []
 
     def add(level, n):
         fine, coarse = draw(level, rng, n)
@@ -45,7 +45,7 @@ def simulate(draw, targets, scope, *, seed=0, refinement=2, cost=None, grid=lamb
                 new, old = Pairs.of(f.reshape(n, -1)[good], c), pairs.get((name, level))
                 pairs[name, level] = new if old is None else old + new
 
-    def survey(target):
+    def measured(target):
         levels = [
             LevelStatistics(
                 k, refinement**-k, n, grid(k), pairs.get((target.quantity, k)), cost(k), cost(k), 0
@@ -54,7 +54,7 @@ def simulate(draw, targets, scope, *, seed=0, refinement=2, cost=None, grid=lamb
         ]
         return MultilevelStatistics(levels, range(len(levels)), target.statistic)
 
-    while isinstance(decision := controller.decide(surveys, asked), Round):
+    while isinstance(decision := controller.decide(statistics, asked), Round):
         rounds.append(decision)
         assert len(rounds) < 200, "The controller does not end."
         asked = decision.targets
@@ -63,8 +63,8 @@ def simulate(draw, targets, scope, *, seed=0, refinement=2, cost=None, grid=lamb
             for start in range(seen[level], count, 2**16):
                 add(level, min(2**16, count - start))
             seen[level] = count
-        surveys = {target: survey(target) for target in targets}
-    return Result(decision, asked, surveys, rounds)
+        statistics = {target: measured(target) for target in targets}
+    return Result(decision, asked, statistics, rounds)
 
 
 @pytest.fixture(name="simulate", scope="session")

@@ -80,7 +80,7 @@ def test_a_scalar_is_within_the_tolerance(simulate):
         result = simulate(example["call"], targets, Scope(10), seed=seed, refinement=4)
         assert result.verdict.reached
         errors.append(result.estimate - example["BLACK_SCHOLES"])
-        reported.append(result.survey.error()["total"])
+        reported.append(result.measured.error()["total"])
     assert max(reported) <= tolerance
     check(errors, reported, tolerance)
 
@@ -104,11 +104,11 @@ def test_a_field_is_within_the_tolerance(simulate, statistic, tolerance, coverag
         finest = len(result.counts) - 1
         error = estimate(drawn, finest, statistic) - exact_growth(finest, statistic)
         errors.append(np.sqrt(np.mean(error**2)))
-        reported.append(result.survey.error()["total"])
+        reported.append(result.measured.error()["total"])
     check(errors, reported, tolerance, coverage)
 
 
-def test_the_call_costs_no_more_than_the_published_driver(simulate):
+def test_the_call_costs_at_most_a_third_more_than_the_published_driver(simulate):
     """The driver of the R package mlmc (Aslett, after Giles) spent 8.4e6 steps at 0.01."""
     example = runpy.run_path(str(EXAMPLE))
     for seed in range(3):
@@ -116,5 +116,5 @@ def test_the_call_costs_no_more_than_the_published_driver(simulate):
         result = simulate(example["call"], targets, Scope(10), seed=seed, refinement=4)
         steps = sum(n * 4**level for level, n in enumerate(result.counts))
         print(f"steps / published {steps / 8.4e6:.2f}")
-        assert steps < 1.5 * 8.4e6
+        assert steps < 4 / 3 * 8.4e6
         assert result.estimate == pytest.approx(10.450584, abs=0.03)

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from mlmcx._adaptive.allocation import optimal
 from mlmcx._adaptive.goal import Scope, Target
+from mlmcx._estimators.sampling_error import optimal_counts
 
 
 def geometric(*, mean=1.0, bias=1.0, alpha=1.0, beta=2.0, spread=1.0, cells=1):
@@ -29,7 +29,7 @@ def work(counts, gamma=1):
 @given(st.lists(st.tuples(*[st.floats(0.1, 10)] * 2, st.floats(1, 300)), min_size=1, max_size=4))
 def test_the_allocation_is_the_constrained_optimum(levels):
     variances, costs, floor = np.array(levels).T
-    counts = optimal(variances, costs, 0.3, floor)
+    counts = optimal_counts(variances, costs, 0.3, floor)
     assert (counts >= floor).all()
     assert np.sum(variances / counts) <= 0.09 * (1 + 1e-9)
     best = minimize(
@@ -74,7 +74,7 @@ def test_noise_in_a_field_does_not_pass_for_bias(simulate):
 
 def test_a_relative_tolerance_follows_the_size_of_the_estimate(simulate):
     result = simulate(geometric(mean=-50), [Target("q", relative=1e-3)], Scope(12))
-    assert 0.025 < result.survey.error()["total"] <= 0.0501
+    assert 0.025 < result.measured.error()["total"] <= 0.0501
 
 
 def test_a_relative_tolerance_on_zero_ends(simulate):
@@ -92,7 +92,7 @@ def test_every_target_is_met(simulate):
 
     targets = [Target("a", "mean", 0.05), Target("a", "variance", 0.1), Target("b", "mean", 0.1)]
     result = simulate(draw, targets, Scope(12))
-    shares = [result.surveys[t].error()["total"] / t.absolute for t in targets]
+    shares = [result.statistics[t].error()["total"] / t.absolute for t in targets]
     assert 0.7 < max(shares) <= 1
 
 
@@ -119,7 +119,7 @@ def test_a_budget_is_spent_well_and_not_exceeded(simulate, tolerance):
     result = simulate(geometric(), [Target("q", absolute=tolerance)], Scope(12, budget=1e5))
     assert 0.9e5 < work(result.counts) <= 1e5
     best = np.hypot(sum(2 ** (-level / 2) for level in range(9)) / 1e5**0.5, 2**-8)
-    assert result.survey.error()["total"] < 1.3 * best
+    assert result.measured.error()["total"] < 1.3 * best
     assert result.verdict.reached is (tolerance and False)
 
 
@@ -162,7 +162,7 @@ def test_failed_samples_are_made_up_for(simulate):
 
     result = simulate(draw, [Target("q", absolute=0.05)], Scope(12))
     assert result.verdict.reached
-    assert result.survey.error()["total"] <= 0.05
+    assert result.measured.error()["total"] <= 0.05
 
 
 def test_a_level_that_always_fails_ends_the_run(simulate):

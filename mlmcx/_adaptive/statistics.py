@@ -1,0 +1,44 @@
+"""The level statistics of a run's targets, kept up to date from its archive."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from mlmcx._adaptive.goal import Target, targets_of
+from mlmcx._estimators.hierarchy import Hierarchy
+from mlmcx._estimators.level_statistics import MultilevelStatistics, pair_moments
+from mlmcx._estimators.running_moments import RunningMoments
+from mlmcx._estimators.tables import LevelTables
+from mlmcx._estimators.variables import stored_variables
+from mlmcx._sampling.layouts import require_quantities
+from mlmcx._sampling.settings import SamplingSettings
+
+Statistics = dict[Target, MultilevelStatistics]
+
+
+class TargetStatistics:
+    """``spent`` is the CPU seconds of the rows read so far."""
+
+    def __init__(self, settings: SamplingSettings) -> None:
+        self.spent = 0.0
+        self._settings = settings
+        self._moments: dict[Target, RunningMoments] = defaultdict(
+            lambda: RunningMoments(lambda block: (pair_moments(block),))
+        )
+
+    def of(self, stored: Sequence[xr.Dataset], counts: Sequence[int] = ()) -> Statistics:
+        """Each target's statistics over the first ``counts`` rows, or over all."""
+        pairs = enumerate(zip(stored, counts, strict=False))
+        rows = {k: range(min(count, level.sizes["sample"])) for k, (level, count) in pairs}
+        hierarchy, found = Hierarchy(stored, rows=rows), {}
+        known = stored_variables(hierarchy)
+        for target in targets_of(self._settings, list(known)) if known else []:
+            require_quantities([target.quantity], known)
+            tables = LevelTables(hierarchy, known[target.quantity], target.statistic)
+            self._moments[target].advance(tables.terms)
+            with np.errstate(all="ignore"):
+                found[target] = self._moments[target].statistics(tables)
+            self.spent = found[target].cost
+        return found
