@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
 STUDY ?= duct-rrst-1
+# Arguments for pytest, as in `make test TESTS=tests/sampling`.
+TESTS ?=
 
 .PHONY: run test lint
 
@@ -8,7 +10,7 @@ run: .venv/installed
 	.venv/bin/mlmcx run $(STUDY)
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -n 2 --dist loadfile
+	.venv-test/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

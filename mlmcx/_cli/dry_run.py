@@ -19,8 +19,11 @@ def dry_run(study: Study, out: Path, options: Mapping[str, Any]) -> None:
     from mlmcx._clusters.connect import submits_jobs
     from mlmcx._clusters.jobs import job_script
 
-    settings, runner = study._job(out, options)._settings, options["runner"]
+    runner = options["runner"]
     script = job_script(runner, options["workers"]) if submits_jobs(runner) else ""
+    if script:  # The batch system and its network need not be on this machine.
+        options = {**options, "runner": None, "workers": 1}
+    settings = study._job(out, options)._settings
     if not settings.adaptive:
         lines = [f"Samples by level: {', '.join(map(str, settings.counts()))}"]
     elif out.exists():

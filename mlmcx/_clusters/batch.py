@@ -16,15 +16,15 @@ from distributed.diagnostics.plugin import SchedulerPlugin
 from distributed.scheduler import WorkerState
 
 from mlmcx._clusters import wall_time
-from mlmcx._clusters.fleet import Fleet, Job
 from mlmcx._clusters.jobs import JobPlan
 from mlmcx._clusters.pool import Pool
 from mlmcx._clusters.scheduler import OwnPool, start_scheduler
+from mlmcx._clusters.submitted import Job, SubmittedJobs
 from mlmcx._errors import RunError, StudyError, suggest
 
 SURPLUS_SECONDS = 30.0
 _QUICKEST_POLL, _SLOWEST_POLL = 2.0, 60.0
-_RETRY_SECONDS, _PATIENCE_SECONDS = 30.0, 900.0
+_RETRY_SECONDS, _REFUSAL_SECONDS = 30.0, 900.0
 
 
 def jobs_wanted(plan: JobPlan, tasks: int, seconds_left: float | None) -> int:
@@ -36,21 +36,21 @@ def jobs_wanted(plan: JobPlan, tasks: int, seconds_left: float | None) -> int:
 
 
 @dataclass
-class _Strikes:
-    """Rounds of jobs that came to nothing. Jobs that were in the queue together count once."""
+class _FailureCount:
+    """A count of successive failed jobs, in which jobs that were queued together count once."""
 
     limit: int
     count: int = 0
     last: float = -math.inf
 
-    def exhausted_by(self, job: Job) -> bool:
+    def reaches_limit_with(self, job: Job) -> bool:
         if job.submitted > self.last:
             self.count, self.last = self.count + 1, time.monotonic()
         return self.count >= self.limit
 
 
-class _Witness(SchedulerPlugin):
-    """Notes on the scheduler what a look once a second could miss."""
+class _SchedulerMonitor(SchedulerPlugin):
+    """A record of the scheduler's events that polling could miss."""
 
     def __init__(self) -> None:
         self.joined: set[str] = set()
@@ -65,17 +65,17 @@ class _Witness(SchedulerPlugin):
 
 
 class _BatchPool(OwnPool):
-    """A thread of its own talks to the batch system, whose commands can take minutes."""
+    """Workers in batch jobs. A thread manages them, since a batch command can take minutes."""
 
-    def __init__(self, client: Client, fleet: Fleet) -> None:
+    def __init__(self, client: Client, submitted: SubmittedJobs) -> None:
         super().__init__(client)
-        self._fleet, self._plan = fleet, fleet.plan
-        self._witness = _Witness()
-        self.scheduler.add_plugin(self._witness)
+        self._submitted, self._plan = submitted, submitted.plan
+        self._monitor = _SchedulerMonitor()
+        self.scheduler.add_plugin(self._monitor)
         self._wanted = 0
         self._error: Exception | None = None
         self._refusal: str | None = None
-        self._unconnected, self._fruitless = _Strikes(3), _Strikes(20)
+        self._unconnected, self._unproductive = _FailureCount(3), _FailureCount(20)
         self._next_submission = self._polled = self._needed = time.monotonic()
         self._had_jobs = -math.inf
         self._closing = threading.Event()
@@ -93,25 +93,29 @@ class _BatchPool(OwnPool):
             raise self._error
 
     @property
-    def note(self) -> str | None:
+    def note(self) -> str:
         if self._refusal:
             return f"a job was refused: {self._refusal.splitlines()[-1]}"
-        waiting = sum(job.waiting for job in list(self._fleet.jobs))
-        return f"{waiting} job{'s' * (waiting > 1)} waiting in the queue" if waiting else None
+        waiting = sum(job.waiting for job in list(self._submitted.jobs))
+        return (
+            f"{waiting} job{'s' * (waiting > 1)} waiting in the queue" if waiting else super().note
+        )
 
     def close(self) -> None:
         self._closing.set()
         self._thread.join()
-        self._fleet.close()
+        self._submitted.close()
 
     def _manage(self) -> None:
         try:
             while not self._closing.wait(0.2):
                 self._observe()
-                self._grow()
-                self._shrink()
+                self._scale_up()
+                self._scale_down()
         except OSError as error:
-            self._error = RunError(f"Cannot write a job script in {self._fleet.folder}: {error}")
+            self._error = RunError(
+                f"Cannot write a job script in {self._submitted.folder}: {error}"
+            )
         except Exception as error:
             self._error = error
 
@@ -125,77 +129,77 @@ class _BatchPool(OwnPool):
     def _observe(self) -> None:
         for _, event in self.scheduler.get_events(wall_time.OVERRUN):
             raise self._too_long(f"{event['task']} was unfinished after {event['seconds']:.0f} s")
-        if self._witness.finished_task:
-            self._witness.finished_task, self._fruitless.count = False, 0
+        if self._monitor.finished_task:
+            self._monitor.finished_task, self._unproductive.count = False, 0
         workers, now = self._workers(), time.monotonic()
-        for job in self._fleet.jobs:
+        for job in self._submitted.jobs:
             self._had_jobs = now
-            if not job.connected and job.name in self._witness.joined:
+            if not job.connected and job.name in self._monitor.joined:
                 job.connected, job.waiting, self._unconnected.count = True, False, 0
             if job.name in workers:
-                job.heard = now
-        silent = [job for job in self._fleet.jobs if job.name not in workers]
+                job.last_seen = now
+        workerless = [job for job in self._submitted.jobs if job.name not in workers]
         # Ask often just after a change, and seldom while jobs sit in the queue.
-        quiet = min((now - job.heard for job in silent), default=math.inf)
-        if silent and now - self._polled > min(max(quiet / 10, _QUICKEST_POLL), _SLOWEST_POLL):
-            self._poll(silent)
+        quiet = min((now - job.last_seen for job in workerless), default=math.inf)
+        if workerless and now - self._polled > min(max(quiet / 10, _QUICKEST_POLL), _SLOWEST_POLL):
+            self._poll(workerless)
 
-    def _poll(self, silent: list[Job]) -> None:
+    def _poll(self, workerless: list[Job]) -> None:
         try:
             live = self._plan.system.jobs()
         except RunError:
             return  # the batch system is down for now, which says nothing of the jobs
         finally:
             self._polled = time.monotonic()
-        for job in silent:
+        for job in workerless:
             if job.id in live:
                 job.waiting = live[job.id]
             else:
-                self._bury(job)
+                self._handle_ended_job(job)
 
-    def _bury(self, job: Job) -> None:
-        self._fleet.cancel(job)  # in case the listing was wrong
-        if job.name not in self._witness.joined and self._unconnected.exhausted_by(job):
+    def _handle_ended_job(self, job: Job) -> None:
+        self._submitted.cancel(job)  # in case the listing was wrong
+        if job.name not in self._monitor.joined and self._unconnected.reaches_limit_with(job):
             raise RunError(
                 f"{self._unconnected.limit} jobs in a row ended before a worker reached the "
                 f"scheduler at {self.scheduler.address}. Check modules, python and interface in "
-                f"the runner profile.\n{self._fleet.log_tail(job)}"
+                f"the runner profile.\n{self._submitted.log_tail(job)}"
             )
-        if self._fruitless.exhausted_by(job):
+        if self._unproductive.reaches_limit_with(job):
             raise RunError(
-                f"{self._fruitless.limit} jobs in a row ended without finishing a sample. Raise "
-                f"walltime or memory in the runner profile.\n{self._fleet.log_tail(job)}"
+                f"{self._unproductive.limit} jobs in a row ended without finishing a sample. Raise "
+                f"walltime or memory in the runner profile.\n{self._submitted.log_tail(job)}"
             )
 
-    def _grow(self) -> None:
+    def _scale_up(self) -> None:
         """Submit what is lacking. Once a job has been accepted, a refusal may be a passing one."""
-        while len(self._fleet.jobs) < self._wanted and not self._closing.is_set():
+        while len(self._submitted.jobs) < self._wanted and not self._closing.is_set():
             if time.monotonic() < self._next_submission:
                 return
             try:
-                self._fleet.submit(self.scheduler.contact_address or self.scheduler.address)
+                self._submitted.submit(self.scheduler.contact_address or self.scheduler.address)
             except RunError as error:
-                if time.monotonic() - self._had_jobs > _PATIENCE_SECONDS:
+                if time.monotonic() - self._had_jobs > _REFUSAL_SECONDS:
                     raise RunError(f"The batch system refused the job. {error}") from None
                 self._refusal, self._next_submission = str(error), time.monotonic() + _RETRY_SECONDS
                 return
             self._had_jobs = time.monotonic()
         self._refusal = None
 
-    def _shrink(self) -> None:
+    def _scale_down(self) -> None:
         """Release waiting jobs, then idle ones. The delay bridges the rounds of an adaptive run."""
-        if len(self._fleet.jobs) <= self._wanted:
+        if len(self._submitted.jobs) <= self._wanted:
             self._needed = time.monotonic()
         if time.monotonic() - self._needed < SURPLUS_SECONDS:
             return
         workers = self._workers()
-        for job in sorted(self._fleet.jobs, key=lambda job: (job.connected, -job.submitted)):
+        for job in sorted(self._submitted.jobs, key=lambda job: (job.connected, -job.submitted)):
             own = workers.get(job.name, [])
-            if len(self._fleet.jobs) > self._wanted and not any(w.processing for w in own):
+            if len(self._submitted.jobs) > self._wanted and not any(w.processing for w in own):
                 if own:
                     with suppress(OSError):
                         self.client.retire_workers([worker.address for worker in own])
-                self._fleet.cancel(job)
+                self._submitted.cancel(job)
 
     def _too_long(self, what: str) -> RunError:
         return RunError(
@@ -222,9 +226,9 @@ def batch_pool(plan: JobPlan, *, dashboard: bool) -> AbstractContextManager[Pool
 @contextmanager
 def _running(plan: JobPlan, options: dict[str, Any], dashboard: bool) -> Iterator[Pool]:
     with (
-        closing(Fleet(plan)) as fleet,
-        start_scheduler(options, dashboard=dashboard, security=fleet.secure()) as client,
-        closing(_BatchPool(client, fleet)) as pool,
+        closing(SubmittedJobs(plan)) as submitted,
+        start_scheduler(options, dashboard=dashboard, security=submitted.secure()) as client,
+        closing(_BatchPool(client, submitted)) as pool,
     ):
         yield pool
 

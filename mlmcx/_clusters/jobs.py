@@ -4,7 +4,6 @@ import os
 import re
 import site
 import sys
-from collections.abc import Mapping
 from pathlib import Path
 from shlex import quote
 from typing import Any
@@ -110,7 +109,8 @@ class JobPlan:
             f"cd {quote(os.getcwd())}",
             *self.setting("job-script-prologue"),
             *(f"module load {quote(module)} || exit" for module in profile.modules),
-            *_exports({**WORKER_ENVIRONMENT, "DASK_DISTRIBUTED__WORKER__DAEMON": "False"}),
+            *(f"export {name}={quote(value)}" for name, value in WORKER_ENVIRONMENT.items()),
+            "export DASK_DISTRIBUTED__WORKER__DAEMON=False",
             *profile.setup,
         ]
         if paths := _own_import_paths():
@@ -125,8 +125,6 @@ class JobPlan:
 def job_script(runner: str | os.PathLike[str], workers: int | None = None) -> str:
     """The script that a run would submit. Nothing is started or submitted."""
     profile = load_profile(runner, workers)
-    if profile.kind == "local":
-        raise StudyError(f"The runner {str(runner)!r} submits no jobs, so it has no job script.")
     plan = JobPlan(profile)
     address = f"{'tls' if profile.tls else 'tcp'}://SCHEDULER:PORT"
     return plan.script("mlmcx-RUN-1", address, plan.shared / "mlmcx-RUN")
@@ -157,10 +155,6 @@ def _expandable(text: str) -> str:
         for odd, piece in enumerate(pieces)
         if piece
     )
-
-
-def _exports(variables: Mapping[str, str]) -> list[str]:
-    return [f"export {name}={quote(value)}" for name, value in variables.items()]
 
 
 def _own_import_paths() -> list[str]:

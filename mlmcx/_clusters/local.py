@@ -36,8 +36,7 @@ class _Supervisor:
         with suppress(BrokenPipeError):
             self._process.stdin.write(json.dumps([address, sys.path], default=str).encode() + b"\n")
 
-    def revive(self, address: str) -> None:
-        """Start again if it was killed."""
+    def restart_if_killed(self, address: str) -> None:
         code = self._process.poll()
         if code is None:
             return
@@ -51,15 +50,11 @@ class _Supervisor:
         self.connect(address)
 
     def close(self) -> None:
-        assert self._process.stdin is not None
-        with suppress(BrokenPipeError, ValueError):  # forks of the driver may hold the pipe open
-            self._process.stdin.write(b"\n")
-        self._process.stdin.close()
-        try:
-            self._process.wait(10)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+        """It is sent a line, since forks of the driver may hold the pipe open."""
+        with suppress(subprocess.TimeoutExpired, ValueError):  # ValueError: closed before
+            self._process.communicate(b"\n", 10)
+        self._process.kill()
+        self._process.wait()
 
 
 class _LocalPool(OwnPool):
@@ -70,7 +65,7 @@ class _LocalPool(OwnPool):
 
     def check(self) -> None:
         super().check()
-        self._supervisor.revive(self.scheduler.address)
+        self._supervisor.restart_if_killed(self.scheduler.address)
 
 
 @contextmanager

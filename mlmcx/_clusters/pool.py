@@ -24,9 +24,8 @@ WORKER_ENVIRONMENT = {
 class Pool:
     """Workers behind a Dask client. This base class uses them as they are."""
 
-    def __init__(self, client: "Client", dashboard_link: str | None = None) -> None:
+    def __init__(self, client: "Client") -> None:
         self.client = client
-        self.dashboard_link = dashboard_link
         self._counted, self._slots = -math.inf, 0
 
     def slots(self) -> int:
@@ -47,6 +46,6 @@ class Pool:
             raise RunError("The Dask client is closed, or lost its scheduler. Run again to resume.")
 
     @property
-    def note(self) -> str | None:
-        """Why work may be waiting."""
-        return None if self.slots() else "waiting for a worker to join the scheduler"
+    def note(self) -> str:
+        """Why there are no workers, while there are none."""
+        return "waiting for a worker to join the scheduler"

@@ -39,7 +39,7 @@ Duration = Annotated[
 
 
 class Profile(Section):
-    """A key left out comes from the user's dask-jobqueue configuration, or else a default."""
+    """A runner profile. A key left out comes from dask-jobqueue's configuration, or a default."""
 
     kind: Literal["local", "slurm", "pbs"]
     workers: Count | None = None

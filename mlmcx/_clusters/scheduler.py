@@ -20,7 +20,7 @@ LOOPBACK = "127.0.0.1"
 
 
 class _Scheduler(Scheduler):
-    """Keeps the end of a batch job from counting against the samples that it was running."""
+    """A scheduler on which the end of a batch job does not count against its running tasks."""
 
     async def remove_worker(self, address: str, *, expected: bool = False, **rest: Any) -> Any:
         leaving = self._status_of(address) in (Status.closing, Status.closing_gracefully)
@@ -43,8 +43,7 @@ class OwnPool(Pool):
 
     def __init__(self, client: Client) -> None:
         self.scheduler: Scheduler = client.cluster.scheduler
-        shown = client.cluster.scheduler_spec["options"]["dashboard"]
-        super().__init__(client, client.dashboard_link if shown else None)
+        super().__init__(client)
 
     def slots(self) -> int:
         return len(self.scheduler.running)

@@ -18,8 +18,9 @@ _COMMAND_SECONDS = 120
 
 @dataclass(frozen=True)
 class BatchSystem:
-    """``job`` is dask-jobqueue's class, which knows the script's header and the commands.
+    """The commands of a batch system, and how to read their output.
 
+    ``job`` is dask-jobqueue's class, which knows the script's header and the commands.
     ``listing`` and a user's name print a line for each job, with its id first and its state in it.
     """
 

@@ -7,22 +7,20 @@ from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import distributed
 
+from mlmcx._clusters.pool import Pool
 from mlmcx._errors import MlmcxError, RunError
 from mlmcx._model import Layout
 from mlmcx._sampling import tasks
 from mlmcx._sampling.executors import Executor, WorkerLost
 from mlmcx._sampling.worker import MODEL, SampleOptions, Task, TaskResult, Worker
 
-if TYPE_CHECKING:
-    from mlmcx._clusters.connect import Pool
-
 _URGENT = 1000
-_FAREWELL_SECONDS = 3
+_CLEAN_UP_SECONDS = 3
 
 
 async def _running_loop() -> asyncio.AbstractEventLoop:
@@ -30,18 +28,20 @@ async def _running_loop() -> asyncio.AbstractEventLoop:
 
 
 class OnCluster(Executor):
-    def __init__(self, pool: "Pool", packed_model: bytes, options: SampleOptions) -> None:
+    """Tasks on a pool's workers, as futures that hold their results in the driver."""
+
+    def __init__(self, pool: Pool, packed_model: bytes, options: SampleOptions) -> None:
         self._pool = pool
         self._client = pool.client
         self._loop = pool.client.sync(_running_loop)
-        self._sample_options = options
+        self._options = options
         self._run = uuid.uuid4().hex[:12]
         self._serial = itertools.count()
         self._unfinished: set[Future[Any]] = set()
-        self._client.set_metadata(tasks.address(self._run, MODEL), packed_model)
+        self._client.set_metadata(tasks.metadata_key(self._run, MODEL), packed_model)
 
     def note(self) -> str:
-        return self._pool.note or super().note()
+        return self._pool.note
 
     def slots(self) -> int:
         return self._pool.slots()
@@ -61,7 +61,7 @@ class OnCluster(Executor):
         return future
 
     def adopt(self, level: int, prepared: tuple[Layout, bytes]) -> Layout:
-        self._client.set_metadata(tasks.address(self._run, level), prepared[1])
+        self._client.set_metadata(tasks.metadata_key(self._run, level), prepared[1])
         return prepared[0]
 
     def sample(self, task: Task) -> Future[TaskResult]:
@@ -72,14 +72,14 @@ class OnCluster(Executor):
         self._pool.check()
 
     def close(self) -> None:
-        """Leave a user's cluster as it was. One that does not answer cannot be tidied."""
+        """Leave a user's cluster as it was. One that does not answer cannot be cleaned up."""
         for future in list(self._unfinished):
             future.cancel()
         with suppress(Exception):
-            self._client.sync(self._tidy, callback_timeout=_FAREWELL_SECONDS)
+            self._client.sync(self._clean_up, callback_timeout=_CLEAN_UP_SECONDS)
 
-    async def _tidy(self) -> None:
-        await self._client.set_metadata(tasks.address(self._run, MODEL)[:-1], {})
+    async def _clean_up(self) -> None:
+        await self._client.set_metadata(tasks.metadata_key(self._run, MODEL)[:-1], {})
         await self._client.run(tasks.release, self._run, on_error="ignore")
 
     def _submit(
@@ -87,7 +87,7 @@ class OnCluster(Executor):
     ) -> Future[Any]:
         """The dashboard groups tasks by ``name``. It would drop a number that followed a hyphen."""
         key = f"{name}-{self._run}-{next(self._serial)}"
-        call = partial(tasks.perform, self._run, self._sample_options, seconds, work, *args)
+        call = partial(tasks.run_task, self._run, self._options, seconds, work, *args)
         delayed = dask.delayed(call, name=key)(dask_key_name=key)
         remote = self._client.compute(
             delayed, optimize_graph=False, priority=priority, fifo_timeout=0
@@ -103,7 +103,7 @@ class OnCluster(Executor):
             await remote.exception(asynchronous=True)  # A gather that is cancelled logs an error.
             result = await self._client.gather(remote, asynchronous=True)
         except distributed.KilledWorker as error:
-            raise WorkerLost from error
+            raise WorkerLost(error.allowed_failures + 1) from error
         except (CancelledError, distributed.comm.CommClosedError) as error:
             raise RunError(
                 f"The Dask scheduler was lost, or cancelled the run's tasks: {error}"

@@ -15,12 +15,12 @@ from mlmcx._sampling.worker import Task, TaskResult
 _BATCH_SECONDS = 1.0
 _SHORTEST_BATCH = 0.05
 _DRIVER_SECONDS = 0.025
-_PATIENCE = 3
+_OVERRUN = 3
 _PREPARE_LOSSES = 2
 
 
 class Dispatcher:
-    """Takes ids from ``backlogs`` and hands back results. Lost work returns to its backlog."""
+    """The tasks in flight, made of ids from ``backlogs``, to which lost work returns."""
 
     def __init__(self, executor: Executor, backlogs: Sequence[Backlog]) -> None:
         self.executor = executor
@@ -28,17 +28,17 @@ class Dispatcher:
         self._backlogs = backlogs
         self._preparation: Future[Any] | None = None
         self._prepare_losses = 0
-        self._flying: dict[Future[TaskResult], Task] = {}
+        self._in_flight: dict[Future[TaskResult], Task] = {}
         self._isolated = False
-        self._suspects: list[Task] = []
-        self._alone: Task | None = None
+        self._to_run_alone: list[Task] = []
+        self._alone = False
 
     @property
     def idle(self) -> bool:
-        return not (self._flying or self._suspects)
+        return not (self._in_flight or self._to_run_alone)
 
     def lowest_unfinished(self, level: int) -> float:
-        tasks = (*self._flying.values(), *self._suspects)
+        tasks = (*self._in_flight.values(), *self._to_run_alone)
         sent = (task.ids[0] for task in tasks if task.level == level)
         return min([self._backlogs[level].lowest, *sent])
 
@@ -69,42 +69,47 @@ class Dispatcher:
 
         None is sent once those in flight are expected to take ``allowance`` CPU seconds.
         """
-        if self._suspects or self._alone is not None:
-            if not self._flying:
-                self._alone = self._suspects.pop(0)
-                self._flying[self.executor.sample(self._alone)] = self._alone
+        if self._to_run_alone or self._alone:
+            if not self._in_flight:
+                task, self._alone = self._to_run_alone.pop(0), True
+                self._in_flight[self.executor.sample(task)] = task
             return
-        for _ in range(self.executor.window() - len(self._flying)):
+        for _ in range(self.executor.window() - len(self._in_flight)):
             waiting = [backlog for backlog in self._backlogs[:ready] if backlog.waiting]
             room = allowance - sum(b.cpu_seconds(b.running) for b in self._backlogs)
             if not waiting or room <= 0:
                 return
             due = [backlog for backlog in waiting if backlog.lowest < checkpoint[backlog.level]]
             task = self._task(most_urgent(due or waiting), room)
-            self._flying[self.executor.sample(task)] = task
+            self._in_flight[self.executor.sample(task)] = task
 
     def wait(self, seconds: float) -> None:
-        futures: list[Future[Any]] = [*self._flying, *filter(None, [self._preparation])]
+        futures: list[Future[Any]] = [*self._in_flight, *filter(None, [self._preparation])]
         self.executor.wait(futures, seconds)
 
     def results(self) -> Iterator[TaskResult]:
         """What has arrived. A task's error is raised after the other tasks' samples."""
-        done = [future for future in self._flying if future.done() and not future.cancelled()]
+        done = [future for future in self._in_flight if future.done() and not future.cancelled()]
         for future in sorted(done, key=lambda future: future.exception() is not None):
-            task = self._flying.pop(future)
-            alone = task is self._alone
-            self._alone = None if alone else self._alone
+            task = self._in_flight.pop(future)
+            alone, self._alone = self._alone, False
             try:
-                result: TaskResult | None = future.result()
-            except WorkerLost:
-                result = self._after_loss(task, alone)
-            if result is not None:
-                self._return(task, len(result.batch.ids))
-                self._backlogs[task.level].record(result)
-                yield result
+                result: TaskResult | list[Task] = future.result()
+            except WorkerLost as lost:
+                self._isolated = True
+                if not task.isolated:
+                    self._return(task, 0)
+                    continue
+                result = crash_isolation.after_loss(task, lost.deaths if alone else 0)
+            if isinstance(result, list):
+                self._to_run_alone += result
+                continue
+            self._return(task, len(result.batch.ids))
+            self._backlogs[task.level].record(result)
+            yield result
 
     def _task(self, backlog: Backlog, room: float) -> Task:
-        """Batches grow with the cluster, to spare the driver, and shrink towards the end."""
+        """The next task: longer on a large cluster, to spare the driver, and shorter at the end."""
         slots = max(self.executor.slots(), 1)
         usual = max(_BATCH_SECONDS, _DRIVER_SECONDS * slots)
         left = sum(each.seconds(each.left) or 0.0 for each in self._backlogs)
@@ -112,23 +117,12 @@ class Dispatcher:
         ids = backlog.take(backlog.batch_calls(min(usual, room, max(share, _SHORTEST_BATCH))))
         backlog.running += len(ids)
         seconds = backlog.seconds(len(ids)) or 0.0
-        return Task(backlog.level, ids, backlog.block, seconds, _PATIENCE * usual, self._isolated)
+        return Task(backlog.level, ids, backlog.block, seconds, _OVERRUN * usual, self._isolated)
 
     def _return(self, task: Task, finished: int) -> None:
         backlog = self._backlogs[task.level]
         backlog.running -= len(task.ids)
         backlog.put(task.ids[finished:])
-
-    def _after_loss(self, task: Task, alone: bool) -> TaskResult | None:
-        self._isolated = True
-        if not task.isolated:
-            self._return(task, 0)
-            return None
-        parts = crash_isolation.split(task)
-        if alone and len(parts) == 1:
-            return crash_isolation.convicted(task)
-        self._suspects += parts
-        return None
 
 
 def parallel_tasks(backlogs: Sequence[Backlog]) -> int:

@@ -14,10 +14,15 @@ from mlmcx._sampling.worker import MODEL, SampleOptions, Task, TaskResult, Worke
 
 
 class WorkerLost(Exception):
-    """Worker after worker died while it held this task, which may or may not be the cause."""
+    """``deaths`` workers died while they held a task, which may or may not be the cause."""
+
+    def __init__(self, deaths: int) -> None:
+        self.deaths = deaths
 
 
 class Executor(ABC):
+    """A place where levels are prepared and tasks run."""
+
     def note(self) -> str:
         """Why there are no workers, while there are none."""
         return "waiting for workers"
@@ -50,7 +55,7 @@ class Executor(ABC):
         """Drop what is unfinished."""
 
     def demand(self, tasks: int, seconds: float | None, longest: float | None) -> None:  # noqa: B027
-        """Hear how much work is left, to scale by."""
+        """Scale to the work left: see ``Pool.demand``."""
 
 
 class InProcess(Executor):

@@ -79,14 +79,13 @@ class Sandbox:
             return outcome or Outcome(cost, Status.TIMED_OUT, reason)
         return Outcome(cost, Status.KILLED_WORKER, f"The process running the sample {ending}.")
 
-    def kill(self) -> None:
-        """End the child and its descendants. Any thread may call this."""
+    def _kill(self) -> None:
         if (child := self._child) is not None and child.returncode is None:
-            _kill_family(child.pid)
+            _kill_tree(child.pid)
 
     def close(self) -> str:
-        """End the child, and say how it went."""
-        self.kill()
+        """End the child and its descendants, and say how it ended. Any thread may call this."""
+        self._kill()
         child, self._child, self._loaded = self._child, None, set()
         if child is None:
             return "was stopped"
@@ -100,12 +99,12 @@ class Sandbox:
     def _expire(self, expired: threading.Event) -> None:
         self._lost = self._unreported()
         expired.set()
-        self.kill()
+        self._kill()
 
     def _unreported(self) -> float:
         """The CPU time that the child and its descendants have used since its last answer."""
         total = 0.0
-        for process in _family(self._child.pid) if self._child else ():
+        for process in _process_tree(self._child.pid) if self._child else ():
             with suppress(psutil.Error):
                 total += sum(process.cpu_times()[:4])
         return max(total - self._clock, 0.0)
@@ -136,7 +135,7 @@ def _send(pipe: IO[bytes], message: object) -> None:
     pipe.flush()
 
 
-def _family(pid: int) -> list[psutil.Process]:
+def _process_tree(pid: int) -> list[psutil.Process]:
     """A process's descendants, and then itself."""
     try:
         return [*psutil.Process(pid).children(recursive=True), psutil.Process(pid)]
@@ -144,10 +143,9 @@ def _family(pid: int) -> list[psutil.Process]:
         return []
 
 
-def _kill_family(pid: int) -> None:
-    """Descendants may have left the process group, and orphans in it are no longer descendants."""
-    family = _family(pid)
-    for process in family[:-1]:
+def _kill_tree(pid: int) -> None:
+    """Kill a process's descendants, which may have left its group, and the group's orphans."""
+    for process in _process_tree(pid)[:-1]:
         with suppress(psutil.Error):
             process.kill()
     with suppress(OSError):
@@ -155,7 +153,7 @@ def _kill_family(pid: int) -> None:
 
 
 def serve() -> NoReturn:
-    """The child's life. What the model prints goes to standard error."""
+    """The child's main loop. What the model prints goes to standard error."""
     pipe, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     null = os.open(os.devnull, os.O_RDWR)
     os.dup2(null, 0)
@@ -190,4 +188,4 @@ def _listen(pipe: IO[bytes], requests: "queue.SimpleQueue[tuple[Any, Any]]") -> 
     with suppress(EOFError, pickle.UnpicklingError):
         while True:
             requests.put(pickle.load(pipe))
-    _kill_family(os.getpid())
+    _kill_tree(os.getpid())

@@ -18,7 +18,7 @@ class _Terminated(KeyboardInterrupt):
 
 
 class Interrupts:
-    """Either signal raises at once, except within ``held``, which only a second one breaks."""
+    """Signal handlers that raise at once or, within ``held``, at its end or a second signal."""
 
     def __init__(self) -> None:
         self._holding = False

@@ -14,7 +14,7 @@ import distributed
 import psutil
 from distributed.utils import sync
 
-from mlmcx._clusters.wall_time import admit, settle
+from mlmcx._clusters.wall_time import reschedule_unless_fits, wait_for_job_signal
 from mlmcx._errors import MlmcxError, RunError
 from mlmcx._model import Layout
 from mlmcx._sampling.serialization import pack
@@ -24,16 +24,16 @@ _workers: dict[str, Worker] = {}
 _busy_since: dict[str, float] = {}
 
 
-def address(run: str, key: int) -> list[str]:
+def metadata_key(run: str, key: int) -> list[str]:
     """Where a run's packed model or level is in the scheduler's metadata."""
     return ["mlmcx", run, str(key)]
 
 
-def perform(
+def run_task(
     run: str, options: SampleOptions, seconds: float, work: Callable[..., Any], *args: Any
 ) -> Any:
     """``work(worker, *args)``. An error of ours is returned, as Dask would log a raised one."""
-    admit(seconds)
+    reschedule_unless_fits(seconds)
     host = distributed.get_worker()
     shared = host.state.nthreads > 1 or host.address.startswith("inproc:")
     fresh = Worker(options, partial(_fetch, host, run), shared=shared)
@@ -47,7 +47,7 @@ def perform(
     finally:
         _busy_since.pop(run, None)
     if isinstance(result, MlmcxError) or (isinstance(result, TaskResult) and result.batch.reasons):
-        settle()
+        wait_for_job_signal()
     return result
 
 
@@ -71,7 +71,9 @@ def release(run: str) -> None:
 
 
 def _fetch(worker: distributed.Worker, run: str, key: int) -> bytes:
-    data = sync(worker.loop, worker.scheduler.get_metadata, keys=address(run, key), default=b"")
+    data = sync(
+        worker.loop, worker.scheduler.get_metadata, keys=metadata_key(run, key), default=b""
+    )
     if not data:
         raise RunError("The run has ended.")
     return bytes(data)

@@ -16,7 +16,7 @@ from mlmcx._storage.batch import Batch
 from mlmcx._types import Ints
 
 MODEL = -1
-"""The model's place among the levels in a workbench."""
+"""The model's place among the levels in ``Worker.objects``."""
 
 
 @dataclass(frozen=True)
@@ -32,16 +32,18 @@ class SampleOptions:
 class Task:
     """Samples for one task. ``seconds`` is the expected wall time, or 0 while that is unknown.
 
-    No call starts after ``patience`` seconds: the rest goes back to the driver, so that a poor
-    estimate cannot hold many results in a worker's memory for long.
+    No call starts after ``time_slice`` seconds: the rest goes back to the driver, so that a poor
+    estimate cannot hold many results in a worker's memory for long. ``isolated`` asks for a
+    sandbox, and ``deaths`` counts the workers that died while they ran nothing else.
     """
 
     level: int
     ids: Ints
     block: int | None
     seconds: float
-    patience: float
+    time_slice: float
     isolated: bool = False
+    deaths: int = 0
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,9 @@ class TaskResult:
 
 
 class Worker:
-    """``fetch`` gives the packed model or level. Without it they must be put in ``objects``.
+    """One process's part in a run: it prepares levels and computes samples.
 
+    ``fetch`` gives the packed model or level. Without it they must be put in ``objects``.
     ``shared`` says that other threads work in this process too, so every call is isolated.
     """
 
@@ -67,7 +70,7 @@ class Worker:
         shared: bool = False,
     ) -> None:
         self.objects: dict[int, Any] = {}
-        self._sample_options = options
+        self._options = options
         self._fetch = fetch
         self._isolated = shared or options.time_limit is not None
         self._warm: set[int] = set()
@@ -85,9 +88,11 @@ class Worker:
         except SampleFailure as error:
             raise RunError(f"Level {level} could not be prepared: {error}") from error
 
-    def sample(self, task: Task, rescue: Callable[[TaskResult], None] | None = None) -> TaskResult:
-        """``rescue`` is given the samples that have finished when Ctrl-C interrupts the task."""
-        attempt = self._ready(task)
+    def sample(
+        self, task: Task, on_interrupt: Callable[[TaskResult], None] | None = None
+    ) -> TaskResult:
+        """The task's samples. On Ctrl-C, those that have finished go to ``on_interrupt``."""
+        attempt = partial(self._attempt, self._ready(task))
         outcomes: list[Outcome] = []
         start = time.perf_counter()
 
@@ -97,13 +102,13 @@ class Worker:
 
         try:
             for first in first_ids(task.ids, task.block):
-                call = Call(self._sample_options.seed, task.level, first, task.block)
-                outcomes.append(with_retries(attempt, call, self._sample_options.retries))
-                if time.perf_counter() - start > task.patience:
+                call = Call(self._options.seed, task.level, first, task.block)
+                outcomes.append(with_retries(attempt, call, self._options.retries))
+                if time.perf_counter() - start > task.time_slice:
                     break
         except KeyboardInterrupt:
-            if rescue is not None and outcomes:
-                rescue(result())
+            if on_interrupt is not None and outcomes:
+                on_interrupt(result())
             raise
         return result()
 
@@ -116,16 +121,16 @@ class Worker:
     def _ready(self, task: Task) -> Callable[[Call], Outcome]:
         """The way to make this task's calls, with its level warmed up."""
         if self._isolated or task.isolated:
-            fresh = Sandbox(self._packed, self._sample_options.time_limit)
+            fresh = Sandbox(self._packed, self._options.time_limit)
             sandbox = self._sandboxes.setdefault(threading.get_ident(), fresh)
             self._require_open()
             sandbox.load(task.level)
-            return partial(self._attempt, sandbox.evaluate)
+            return sandbox.evaluate
         level = self._get(task.level)
         if task.level not in self._warm:
             level.warm_up()
             self._warm.add(task.level)
-        return partial(self._attempt, partial(evaluate, level))
+        return partial(evaluate, level)
 
     def _attempt(self, make: Callable[[Call], Outcome], call: Call) -> Outcome:
         self._require_open()

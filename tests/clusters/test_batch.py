@@ -18,7 +18,7 @@ import xarray as xr
 import mlmcx
 from mlmcx._clusters import batch
 from mlmcx._clusters.connect import connect
-from mlmcx._clusters.wall_time import admit, settle
+from mlmcx._clusters.wall_time import reschedule_unless_fits, wait_for_job_signal
 from mlmcx._errors import RunError
 from mlmcx._resources import shipped
 
@@ -122,7 +122,7 @@ def test_a_cancelled_job_fails_no_task_and_blames_none(runner, until):
     def task():
         if not os.path.exists("tried"):
             subprocess.run(["sh", "-c", "touch tried; exec sleep 600"])
-            settle()
+            wait_for_job_signal()
             raise RuntimeError("the solver died")
         return os.environ["SLURM_JOB_ID"], os.getpid()
 
@@ -147,7 +147,7 @@ def test_a_cancelled_job_fails_no_task_and_blames_none(runner, until):
 
 def test_the_wall_time_passes_a_sample_on_or_stops_the_run(runner, until):
     def task(expected, until_left=None):
-        admit(expected)
+        reschedule_unless_fits(expected)
         end = float(os.environ["MLMCX_JOB_END"])
         if until_left is not None:
             time.sleep(max(0, end - until_left - time.time()))

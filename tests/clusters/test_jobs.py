@@ -80,7 +80,6 @@ def test_values_reach_the_job_as_text(kind, tmp_path):
         ({"directives": ["-C a\nrm x"]}, "one line"),
         ({"cores": 2, "cores_per_worker": 4}, "at most cores"),
         ({"kind": "local", "queue": "a"}, "no use for queue"),
-        ({"kind": "local"}, "submits no jobs"),
     ],
 )
 def test_a_bad_profile_names_its_fault(tmp_path, keys, words):

@@ -104,7 +104,6 @@ def test_contradictory_choices_are_refused(pool):
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no CPU affinity here")
 def test_affinity_sets_the_default_and_the_dashboard_comes_on_request(pool, all_end):
-    assert pool.dashboard_link is None
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(allowed)})
     try:
@@ -114,7 +113,7 @@ def test_affinity_sets_the_default_and_the_dashboard_comes_on_request(pool, all_
     with manager as other:
         (worker,) = processes(other)
         supervisor = worker.parent()
-        assert other.dashboard_link.startswith("http://127.0.0.1:")
-        with build_opener(ProxyHandler({})).open(other.dashboard_link) as page:
+        assert other.client.dashboard_link.startswith("http://127.0.0.1:")
+        with build_opener(ProxyHandler({})).open(other.client.dashboard_link) as page:
             assert b"bokeh" in page.read().lower()
     assert not worker.is_running() and not supervisor.is_running()

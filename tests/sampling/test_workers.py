@@ -14,8 +14,9 @@ import numpy as np
 import psutil
 import pytest
 
+import mlmcx
 from mlmcx import RunError, Study, StudyError
-from mlmcx._execution import Job
+from mlmcx._execution import Execution
 from mlmcx._model import Layout, Level, Model, Quantity
 from mlmcx._sampling.noise import generator
 from mlmcx._sampling.settings import SamplingSettings
@@ -28,7 +29,12 @@ BURN = "import time\nwhile time.process_time() < 0.3: pass"
 @pytest.fixture(scope="module")
 def client(local_client):
     """Dask gives up on a task at the first lost worker here: the hardest case for the driver."""
-    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), local_client(2) as client:
+    config = {
+        "distributed.scheduler.allowed-failures": 0,
+        # A LocalCluster gives up for good on a worker that is slower than this to restart.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
+    with dask.config.set(config), local_client(2) as client:
         yield client
 
 
@@ -151,7 +157,7 @@ class NotingLevel(Level):
 def test_levels_are_prepared_once_beside_sampling_and_warmed_up_free(client, out, tmp_path):
     settings, log = SamplingSettings(samples=[50, 20]), tmp_path / "log"
     study = LoadedStudy("noting", "", 0, Noting(log), settings, {"seed": 0, "identity": {}})
-    archive = Job(study, out, settings, client=client).execute()
+    archive = mlmcx.open(Execution(study, out, settings, client=client).execute())
     once = [line for line in log.read_text().splitlines() if not line.startswith("sample")]
     assert len(once) == len(set(once))
     assert {"prepare 0 after None", "prepare 1 after 0"} < set(once)
@@ -169,18 +175,22 @@ def test_stopping_ends_the_programs_on_a_users_workers(client, out, tmp_path):
     until(lambda: not psutil.pid_exists(int((tmp_path / "pids").read_text())))
 
 
-def test_a_lost_worker_marks_no_sample(client, out, tmp_path):
-    fatal = draw(17)
+def test_workers_lost_by_chance_mark_no_sample(client, out, tmp_path):
+    """The third is lost while the sample runs alone, where it looks like the cause."""
+    deaths = tmp_path / "deaths"
+    deaths.touch()
 
     def model(level, rng):
-        if (x := rng.random()) == fatal and not (tmp_path / "died").exists():
-            (tmp_path / "died").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return x, None
+        if len(deaths.read_text().split()) < 3:
+            note(deaths, "died")
+            sandboxed = "mlmcx._sampling.tasks" not in sys.modules
+            os.kill(os.getppid() if sandboxed else os.getpid(), signal.SIGKILL)
+            time.sleep(600)
+        return rng.random(), None
 
-    stored = Study(model).run(out, samples=[60], client=client).levels[0]
-    assert (tmp_path / "died").exists()
-    assert np.array_equal(stored.q, [draw(k) for k in range(60)])
+    stored = Study(model).run(out, samples=[1], client=client).levels[0]
+    assert len(deaths.read_text().split()) == 3
+    assert stored.q.values.tolist() == [draw(0)]
 
 
 @pytest.mark.parametrize(("victim", "reason"), [("itself", "signal 9"), ("worker", "Every worker")])

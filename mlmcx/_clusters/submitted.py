@@ -29,12 +29,14 @@ class Job:
     name: str
     id: str
     submitted: float
-    heard: float
+    last_seen: float
     waiting: bool = True
     connected: bool = False
 
 
-class Fleet:
+class SubmittedJobs:
+    """The live jobs of a run, and the folder that holds their certificates and logs."""
+
     def __init__(self, plan: JobPlan) -> None:
         self.plan = plan
         self.jobs: list[Job] = []
@@ -73,14 +75,14 @@ class Fleet:
         script = self.folder / "job.sh"
         script.write_text(self.plan.script(name, scheduler, self.folder))
         job_id, now = self.plan.system.submit(script), time.monotonic()
-        self.jobs.append(Job(name, job_id, submitted=now, heard=now))
-        self._report()
+        self.jobs.append(Job(name, job_id, submitted=now, last_seen=now))
+        self._update_cleaner()
 
     def cancel(self, job: Job) -> None:
         with suppress(RunError):  # it may just have ended
             self.plan.system.cancel(job.id)
         self.jobs.remove(job)
-        self._report()
+        self._update_cleaner()
 
     def log_tail(self, job: Job) -> str:
         log = self.plan.log(job.name, self.folder)
@@ -94,18 +96,10 @@ class Fleet:
         return "\n  ".join([f"The end of the log of job {job.id}:", *lines[-15:]])
 
     def close(self) -> None:
-        assert self._cleaner.stdin is not None
-        if self._cleaner.stdin.closed:
-            return
-        self._tell("end")
-        self._cleaner.stdin.close()
-        with suppress(subprocess.TimeoutExpired):
-            self._cleaner.wait(120)
+        with suppress(subprocess.TimeoutExpired, ValueError):  # ValueError: closed before
+            self._cleaner.communicate(b"end\n", 120)
 
-    def _report(self) -> None:
-        self._tell(" ".join(job.id for job in self.jobs))
-
-    def _tell(self, line: str) -> None:
+    def _update_cleaner(self) -> None:
         assert self._cleaner.stdin is not None
         with suppress(BrokenPipeError):
-            self._cleaner.stdin.write(f"{line}\n".encode())
+            self._cleaner.stdin.write(f"{' '.join(job.id for job in self.jobs)}\n".encode())
