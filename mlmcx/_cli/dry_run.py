@@ -9,9 +9,8 @@ import xarray as xr
 
 from mlmcx._errors import StudyError
 from mlmcx._report.formatting import duration
+from mlmcx._sampling.settings import GOAL_OPTIONS
 from mlmcx.study import Study
-
-_GOAL = ("tolerance", "relative_tolerance", "budget", "quantity", "statistic", "levels")
 
 
 def dry_run(study: Study, out: Path, options: Mapping[str, Any]) -> None:
@@ -23,11 +22,11 @@ def dry_run(study: Study, out: Path, options: Mapping[str, Any]) -> None:
     script = job_script(runner, options["workers"]) if submits_jobs(runner) else ""
     if script:  # The batch system and its network need not be on this machine.
         options = {**options, "runner": None, "workers": 1}
-    settings = study._job(out, options)._settings
+    settings = study._job(out, options).settings
     if not settings.adaptive:
         lines = [f"Samples by level: {', '.join(map(str, settings.counts()))}"]
     elif out.exists():
-        lines = _forecast(study.plan(out, **{key: options[key] for key in _GOAL}))
+        lines = _forecast(study.plan(out, **{key: options[key] for key in GOAL_OPTIONS}))
     elif script:
         lines = [f"Predicting the counts needs a pilot run in {out}."]
     else:

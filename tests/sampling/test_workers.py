@@ -157,7 +157,7 @@ class NotingLevel(Level):
 def test_levels_are_prepared_once_beside_sampling_and_warmed_up_free(client, out, tmp_path):
     settings, log = SamplingSettings(samples=[50, 20]), tmp_path / "log"
     study = LoadedStudy("noting", "", 0, Noting(log), settings, {"seed": 0, "identity": {}})
-    archive = mlmcx.open(Execution(study, out, settings, client=client).execute())
+    archive = mlmcx.open(Execution(study, out, client=client).execute())
     once = [line for line in log.read_text().splitlines() if not line.startswith("sample")]
     assert len(once) == len(set(once))
     assert {"prepare 0 after None", "prepare 1 after 0"} < set(once)
