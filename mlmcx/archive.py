@@ -22,16 +22,54 @@ from mlmcx._storage.reader import Location, Snapshot
 
 
 def open(path: Location, *, storage_options: Mapping[str, Any] | None = None) -> "Archive":
-    """Open a folder or an fsspec URL, as of its last commit. It needs no model and no solver."""
+    """The archive at a path, as of its last commit. It needs no model and no solver.
+
+    Parameters
+    ----------
+    path
+        A folder or an fsspec URL.
+    storage_options
+        Passed to fsspec.
+
+    Returns
+    -------
+    Archive
+        Its samples are read only when an estimate is computed.
+
+    Examples
+    --------
+    >>> mlmcx.open("example.zarr").quantities  # written by the example of Archive
+    ('u', 'q')
+    """
     return Archive(path, storage_options=storage_options)
 
 
 class Archive:
-    """The samples of a study. Get one from ``mlmcx.open`` or ``Study.run``.
+    """The samples of a study, and their estimators. Get one from ``mlmcx.open`` or ``Study.run``.
 
-    Estimates are lazy DataArrays on the finest mesh. Their attributes ``levels`` and ``samples``
-    say what they rest on, and ``failed`` how many samples they leave out. ``path`` is where the
-    archive is, and ``study`` the resolved study that made it.
+    Below, f_l and c_l are the fine and coarse values of the N_l samples on level l, and level 0 has
+    no c. Estimates are lazy DataArrays on the finest mesh. Their attributes ``levels`` and
+    ``samples`` say what they rest on, and ``failed`` how many samples they leave out. The archive's
+    own ``path`` says where it is, and ``study`` holds the resolved study that made it.
+
+    Parameters
+    ----------
+    path, storage_options
+        As for ``mlmcx.open``.
+
+    Examples
+    --------
+    The examples of the methods use this archive, of u = a x with a ~ N(2, 0.2^2), and q = u(1).
+
+    >>> import mlmcx, numpy as np
+    >>> meshes = [mlmcx.Mesh.grid(np.linspace(0, 1, n + 1)) for n in (8, 16, 32)]
+    >>> def model(level, rng):
+    ...     a = rng.normal(2, 0.2)
+    ...     fields = [a * mesh.centres[:, 0] for mesh in meshes]
+    ...     solved = [{"u": u, "q": u[-1]} for u in fields]
+    ...     return solved[level], solved[level - 1] if level else None
+    >>> study = mlmcx.Study(model, meshes=meshes, cost=[1, 2, 4])
+    >>> archive = study.run("example.zarr", samples=[1000, 100, 20], workers=0)
     """
 
     def __init__(self, path: Location, *, storage_options: Mapping[str, Any] | None = None) -> None:
@@ -50,57 +88,266 @@ class Archive:
         return self._queries.quantities
 
     def mesh(self, quantity: str, level: int = -1) -> Mesh | None:
-        """The mesh of a quantity on ``levels[level]``, or None if it has none."""
+        """The mesh on which a quantity lives.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        level
+            An index into ``levels``.
+
+        Returns
+        -------
+        Mesh or None
+            None for a scalar, or an array without a mesh.
+
+        Examples
+        --------
+        >>> archive.mesh("u", 0)
+        <Mesh of 8 cells in x>
+        """
         return self._queries.mesh(quantity, level)
 
     def mean(self, quantity: str) -> xr.DataArray:
-        """The expectation."""
+        """The multilevel estimate of the expectation, sum_l mean(f_l - c_l).
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+
+        Returns
+        -------
+        xarray.DataArray
+            A value for each cell, or one for a scalar.
+
+        Examples
+        --------
+        >>> round(float(archive.mean("q")), 1)
+        2.0
+        """
         return self._queries.estimate("mean", quantity).labelled()
 
     def variance(self, quantity: str) -> xr.DataArray:
-        """The variance. It is unbiased, so it can be negative where its error exceeds it."""
+        """The multilevel estimate of the variance, sum_l (var(f_l) - var(c_l)).
+
+        It is unbiased, so it can be negative where its error exceeds it.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+
+        Returns
+        -------
+        xarray.DataArray
+            A value for each cell, or one for a scalar.
+
+        Examples
+        --------
+        >>> round(float(archive.variance("q")), 2)
+        0.04
+        """
         return self._queries.estimate("variance", quantity).labelled()
 
     def std(self, quantity: str) -> xr.DataArray:
-        """The standard deviation; NaN where the variance is negative."""
+        """The standard deviation, sqrt(variance); NaN where the variance is negative.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+
+        Returns
+        -------
+        xarray.DataArray
+            A value for each cell, or one for a scalar.
+
+        Examples
+        --------
+        >>> round(float(archive.std("q")), 1)
+        0.2
+        """
         return self._queries.estimate("std", quantity).labelled()
 
     def skewness(self, quantity: str) -> xr.DataArray:
-        """The third central moment over std^3."""
+        """The skewness m_3 / m_2^(3/2), from unbiased multilevel central moments m_k.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+
+        Returns
+        -------
+        xarray.DataArray
+            A value for each cell, or one for a scalar.
+
+        Examples
+        --------
+        >>> abs(float(archive.skewness("q"))) < 0.2
+        True
+        """
         return self._queries.estimate("skewness", quantity).labelled()
 
     def kurtosis(self, quantity: str) -> xr.DataArray:
-        """The fourth central moment over std^4, which is 3 for a normal distribution."""
+        """The kurtosis m_4 / m_2^2, which is 3 for a normal distribution.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+
+        Returns
+        -------
+        xarray.DataArray
+            A value for each cell, or one for a scalar.
+
+        Examples
+        --------
+        >>> round(float(archive.kurtosis("q")))
+        3
+        """
         return self._queries.estimate("kurtosis", quantity).labelled()
 
     def covariance(self, quantity: str, other: str) -> xr.DataArray:
-        """The covariance of two quantities at each point, or of a scalar with a field."""
+        """The covariance of two quantities, sum_l (cov(f_l, f'_l) - cov(c_l, c'_l)).
+
+        Parameters
+        ----------
+        quantity, other
+            Two fields on one mesh, two scalars, or one of each.
+
+        Returns
+        -------
+        xarray.DataArray
+            A value for each cell, or one for two scalars.
+
+        Examples
+        --------
+        >>> archive.covariance("u", "q").sizes["cell"]
+        32
+        """
         return self._queries.estimate("covariance", quantity, other).labelled()
 
     def cdf(self, quantity: str, values: ArrayLike) -> xr.DataArray:
-        """The probability of at most each value."""
+        """The distribution function P(Q <= t), the multilevel mean of 1{Q <= t}.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        values
+            A number t, or a list of them.
+
+        Returns
+        -------
+        xarray.DataArray
+            Within [0, 1], and rising with t. A list adds the dimension ``value``.
+
+        Examples
+        --------
+        >>> archive.cdf("q", [1, 1.97, 3]).values.round(1)
+        array([0. , 0.5, 1. ])
+        """
         return self._queries.estimate("cdf", quantity, values).labelled()
 
     def exceedance(self, quantity: str, values: ArrayLike) -> xr.DataArray:
-        """The probability of more than each value."""
+        """The probability of exceeding a limit, P(Q > t) = 1 - cdf(t).
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        values
+            A number t, or a list of them.
+
+        Returns
+        -------
+        xarray.DataArray
+            A list adds the dimension ``value``.
+
+        Examples
+        --------
+        >>> round(float(archive.exceedance("q", 2.22)), 1)
+        0.1
+        """
         return self._queries.estimate("exceedance", quantity, values).labelled()
 
     def density(
         self, quantity: str, values: ArrayLike, *, bandwidth: float | None = None
     ) -> xr.DataArray:
-        """The probability density at each value, by a Gaussian kernel."""
+        """The probability density, the multilevel mean of phi((t - Q) / h) / h for a Gaussian phi.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        values
+            A number t, or a list of them.
+        bandwidth
+            The kernel's width h. By default it is 0.7 std N_l^(-1/4) on level l.
+
+        Returns
+        -------
+        xarray.DataArray
+            A list adds the dimension ``value``.
+
+        Examples
+        --------
+        >>> round(float(archive.density("q", 2.0)))
+        2
+        """
         return self._queries.estimate("density", quantity, values, bandwidth=bandwidth).labelled()
 
     def quantile(self, quantity: str, probabilities: ArrayLike) -> xr.DataArray:
-        """The quantiles; for a field, a band at each point."""
+        """The quantiles, min {t: cdf(t) >= p}. For a field they are a band at each point.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        probabilities
+            A number p between 0 and 1, or a list of them.
+
+        Returns
+        -------
+        xarray.DataArray
+            A list adds the dimension ``quantile``.
+
+        Examples
+        --------
+        >>> archive.quantile("q", [0.1, 0.9]).values.round(1)
+        array([1.7, 2.2])
+        """
         return self._queries.estimate("quantile", quantity, probabilities).labelled()
 
     def standard_error(
         self, quantity: str, statistic: str = "mean", *args: Any, **options: Any
     ) -> xr.DataArray:
-        """The sampling error of any estimator, given by its name and its further arguments.
+        """The sampling error of an estimate. For the mean it is sqrt(sum_l var(f_l - c_l) / N_l).
 
-        ``standard_error("u", "quantile", [0.05, 0.95])`` goes with ``quantile("u", [0.05, 0.95])``.
+        It leaves out the bias of the finest level, which ``error`` gives.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        statistic
+            The name of an estimator, such as ``"std"``.
+        args, options
+            That estimator's further arguments.
+
+        Returns
+        -------
+        xarray.DataArray
+            Of the estimate's shape and units.
+
+        Examples
+        --------
+        >>> archive.standard_error("q", "quantile", [0.1, 0.9]).values.round(2)
+        array([0.01, 0.01])
         """
         if statistic not in ESTIMATORS:
             raise StudyError(
@@ -115,38 +362,141 @@ class Archive:
         return self._queries.estimate(statistic, *call.args, **call.kwargs).labelled_error()
 
     def level_statistics(self, quantity: str, *, statistic: Statistic = "mean") -> xr.Dataset:
-        """For each level its samples and cost, and the size and spread of its correction."""
+        """Each level's samples and cost, and the mean, variance and kurtosis of f_l - c_l.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        statistic
+            Whose corrections to describe: ``"mean"`` or ``"variance"``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy, along ``level``. A field's values are averaged over its volume.
+
+        Examples
+        --------
+        >>> archive.level_statistics("u")["samples"].values.tolist()
+        [1000, 100, 20]
+        """
         return self._queries.tables(quantity, statistic).level_statistics()
 
     def rates(self, quantity: str, *, statistic: Statistic = "mean") -> xr.Dataset:
-        """The fitted orders alpha, beta and gamma with their errors; NaN with too few levels."""
+        """The fitted orders in |mean_l| ~ h^alpha, variance_l ~ h^beta and cost_l ~ h^-gamma.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        statistic
+            Whose corrections to describe: ``"mean"`` or ``"variance"``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy ``alpha``, ``beta``, ``gamma`` and their errors; NaN with too few levels.
+
+        Examples
+        --------
+        >>> round(float(archive.rates("q")["alpha"]))
+        1
+        """
         return self._queries.tables(quantity, statistic).rates()
 
     def error(self, quantity: str, *, statistic: Statistic = "mean") -> xr.Dataset:
-        """The volume-averaged sampling error, bias and total, and the saving over Monte Carlo."""
+        """The RMS error of an estimate, total^2 = sampling^2 + bias^2, averaged over the volume.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        statistic
+            Whose corrections to describe: ``"mean"`` or ``"variance"``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy ``sampling``, ``bias`` and ``total``, with the ``cost`` and the ``saving`` over
+            plain Monte Carlo.
+
+        Examples
+        --------
+        >>> round(float(archive.error("q")["bias"]), 2)  # the last centre is 1/64 short of x = 1
+        0.03
+        """
         return self._queries.tables(quantity, statistic).error()
 
     def diagnostics(self, quantity: str) -> list[Diagnostic]:
-        """Warnings, then notes, each with kind, severity, level, message and data. Not lazy."""
+        """What speaks against trusting a quantity's estimates. It reads the samples at once.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+
+        Returns
+        -------
+        list
+            Warnings, then notes, each with ``kind``, ``severity``, ``level``, ``message`` and
+            ``data``.
+
+        Examples
+        --------
+        >>> [found.message for found in archive.diagnostics("q") if found.severity == "warning"]
+        []
+        """
         return self._queries.diagnostics(quantity)
 
     def watch(
         self, quantity: str, *, interval: float = 1.0, timeout: float | None = None
     ) -> Iterator[xr.Dataset]:
-        """Computed estimates whenever samples have arrived, reading only those.
+        """The estimates of a running study, whenever samples have arrived. It reads only those.
 
-        It looks every ``interval`` seconds, and ends with the run or after ``timeout`` seconds
-        without news.
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        interval
+            Seconds between looks.
+        timeout
+            End after this many seconds without new samples. By default it ends with the run.
+
+        Returns
+        -------
+        iterator of xarray.Dataset
+            Computed ``mean``, ``variance``, errors and level statistics.
+
+        Examples
+        --------
+        >>> [round(float(now["mean"]), 1) for now in archive.watch("q")]
+        [2.0]
         """
         if not interval > 0 or not (timeout is None or timeout >= 0):
             raise StudyError("The interval must be positive, and the timeout not negative.")
         return self._queries.watcher(quantity).follow(interval, timeout)
 
     def select(self, *, levels: Levels | None = None, samples: Samples | None = None) -> "Archive":
-        """A view of the first so many levels or of a list of them, and of a count or slice of each.
+        """A view of some levels and some samples.
 
-        The first level of a view uses its fine values alone: ``levels=[2]`` is plain Monte Carlo
-        on level 2.
+        Parameters
+        ----------
+        levels
+            The first so many, or a list of consecutive ones. A view's first level uses its fine
+            values alone, so ``[2]`` is plain Monte Carlo on level 2.
+        samples
+            A count or a slice, for all levels or in a list for each.
+
+        Returns
+        -------
+        Archive
+            The view.
+
+        Examples
+        --------
+        >>> archive.select(levels=2, samples=[500, 50]).mean("q").attrs["samples"]
+        [500, 50]
         """
         return self._view(hierarchy=select(self._queries.hierarchy, levels, samples))
 
@@ -159,10 +509,26 @@ class Archive:
         long_name: str | None = None,
         units: str = "1",
     ) -> "Archive":
-        """A view with the new quantity ``function(*inputs)``, taken sample by sample.
+        """A new quantity ``function(*inputs)``, taken sample by sample.
 
-        The inputs are quantities or stored constants such as a baseline. They arrive as
-        DataArrays with the dimension ``sample`` and their mesh's coordinates.
+        Parameters
+        ----------
+        name, long_name, units
+            Those of the new quantity.
+        inputs
+            Names of quantities, or of stored constants such as a baseline.
+        function
+            It is given DataArrays with the dimension ``sample`` and their mesh's coordinates.
+
+        Returns
+        -------
+        Archive
+            A view that also has the new quantity.
+
+        Examples
+        --------
+        >>> round(float(archive.derive("square", "q", lambda q: q**2).mean("square")))
+        4
         """
         if not callable(function):
             raise StudyError(f"derive() takes a name, its inputs and a function, not {function!r}.")
@@ -174,25 +540,87 @@ class Archive:
         return self._with(derived.derive(hierarchy, name, sources, function, quantity))
 
     def probe(self, name: str, quantity: str, points: ArrayLike) -> "Archive":
-        """A view with a field's value at a point, or at a list of points, as a new quantity."""
+        """A field's interpolated value at some points, as a new quantity.
+
+        Parameters
+        ----------
+        name, quantity
+            The names of the new quantity and of the field.
+        points
+            The coordinates of a point, which gives a scalar, or a list of points.
+
+        Returns
+        -------
+        Archive
+            A view that also has the new quantity.
+
+        Examples
+        --------
+        >>> round(float(archive.probe("middle", "u", 0.5).mean("middle")), 1)
+        1.0
+        """
         source = self._queries.variable(quantity)
         return self._with(derived.probe(self._queries.hierarchy, name, source, points))
 
     def profile(
         self, name: str, quantity: str, start: ArrayLike, end: ArrayLike, *, points: int = 100
     ) -> "Archive":
-        """A view with a field's values along a line as a new quantity."""
+        """A field's interpolated values along a straight line, as a new quantity.
+
+        Parameters
+        ----------
+        name, quantity
+            The names of the new quantity and of the field.
+        start, end, points
+            The coordinates of the line's ends, and the number of points on it.
+
+        Returns
+        -------
+        Archive
+            A view that also has the new quantity.
+
+        Examples
+        --------
+        >>> archive.profile("line", "u", [0.25], [0.75], points=3).mean("line").values.round(1)
+        array([0.5, 1. , 1.5])
+        """
         source = self._queries.variable(quantity)
         line = derived.profile(self._queries.hierarchy, name, source, (start, end), points)
         return self._with(line)
 
     def integral(self, name: str, quantity: str) -> "Archive":
-        """A view with a field's integral over its mesh as a new quantity."""
+        """A field's integral over its mesh, sum_i volume_i u_i, as a new quantity.
+
+        Parameters
+        ----------
+        name, quantity
+            The names of the new quantity and of the field.
+
+        Returns
+        -------
+        Archive
+            A view that also has the new quantity.
+
+        Examples
+        --------
+        >>> round(float(archive.integral("flux", "u").mean("flux")), 1)
+        1.0
+        """
         source = self._queries.variable(quantity)
         return self._with(derived.integral(self._queries.hierarchy, name, source))
 
     def to_netcdf(self, path: Location) -> None:
-        """Write the whole stored archive to one NetCDF file, a group for each level."""
+        """Write the whole stored archive to one NetCDF file, a group for each level.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+
+        Examples
+        --------
+        >>> archive.to_netcdf("example.nc")
+        """
         from mlmcx._storage.netcdf import to_netcdf
 
         to_netcdf(self._snapshot, path)

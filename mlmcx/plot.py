@@ -3,6 +3,15 @@
 Each plot takes an archive and returns a ``matplotlib.figure.Figure`` that pyplot does not manage:
 show it as a notebook cell's value, or call its ``savefig``. ``quantity`` defaults to the one that
 the study names, or else the first.
+
+Examples
+--------
+The examples of the functions use this archive and these data.
+
+>>> import mlmcx, pathlib
+>>> duct = mlmcx.Study.load("duct-rrst-1").run("duct.zarr", samples=[16, 4], workers=0)
+>>> _ = pathlib.Path("data.csv").write_text("z, U\\n0.3, 1.0\\n0.6, 1.2")
+>>> data = mlmcx.plot.read_reference("data.csv", at={"y": 0.5})
 """
 
 from os import PathLike
@@ -42,9 +51,23 @@ def live(
 ) -> Any:
     """A notebook widget that follows samples, error, level variances and the mean as they change.
 
-    ``source`` is a ``Run``, which also gets a button to stop and resume it, or an archive or its
-    path, whichever process or machine writes it. The archive need not exist yet. The widget looks
-    every ``interval`` seconds until its ``close()`` is called.
+    Parameters
+    ----------
+    source, quantity
+        A ``Run``, which also gets a button to stop and resume it, or an archive or its path,
+        whichever process or machine writes it; and a quantity. The archive need not exist yet.
+    interval
+        Seconds between looks.
+
+    Returns
+    -------
+    ipywidgets.VBox
+        It is kept up to date until it is closed.
+
+    Examples
+    --------
+    >>> widget = mlmcx.plot.live("duct.zarr", "v")
+    >>> widget.close()
     """
     from mlmcx._report.live import LiveView
     from mlmcx._report.widget import live_widget

@@ -14,6 +14,15 @@ class Run:
     """A study that samples in a background thread. ``Study.start`` makes one.
 
     As a context manager it stops on leaving.
+
+    Examples
+    --------
+    >>> import mlmcx
+    >>> study = mlmcx.Study(lambda level, rng: (rng.normal(), None))
+    >>> with study.start("run.zarr", samples=[100], workers=0) as run:
+    ...     archive = run.wait()
+    >>> run.done
+    True
     """
 
     def __init__(self, execution: Execution) -> None:
@@ -52,7 +61,23 @@ class Run:
         return None if self.done else self._execution.dashboard_link
 
     def wait(self, timeout: float | None = None) -> Archive:
-        """The archive, once the run has ended. A TimeoutError or Ctrl-C leaves it running."""
+        """Wait for the run to end, and raise its error if it has one. Ctrl-C leaves it running.
+
+        Parameters
+        ----------
+        timeout
+            Seconds after which to raise TimeoutError, and leave it running.
+
+        Returns
+        -------
+        Archive
+            All its samples.
+
+        Examples
+        --------
+        >>> run.wait(timeout=60).levels[0].sizes["sample"]
+        100
+        """
         if not self._ended.wait(timeout):
             raise TimeoutError(f"The run into {self.path} is still going after {timeout} s.")
         if self._error is not None:
@@ -60,12 +85,29 @@ class Run:
         return self.archive
 
     def stop(self) -> Archive:
-        """Commit the samples that have finished, release the workers and return the archive."""
+        """Commit the samples that have finished, and release the workers.
+
+        Returns
+        -------
+        Archive
+            The samples so far.
+
+        Examples
+        --------
+        >>> run.stop().quantities
+        ('q',)
+        """
         self._stop.set()
         return self.wait()
 
     def resume(self) -> None:
-        """Go on after ``stop`` or an error, with the same options."""
+        """Go on after ``stop`` or an error, with the same options.
+
+        Examples
+        --------
+        >>> run.resume()
+        >>> archive = run.wait()
+        """
         if not self.done:
             raise RunError(f"The run into {self.path} is still going. Stop it before resuming.")
         opened, started = threading.Event(), threading.Event()

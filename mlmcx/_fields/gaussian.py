@@ -21,9 +21,21 @@ _MOST_CACHED = 32
 class GaussianField:
     """A stationary Gaussian field with mean 0 and variance 1, in 1, 2 or 3 dimensions.
 
-    ``domain`` gives the bounds of each axis, as ``{"x": (0, 1)}``, and ``lengths`` the correlation
-    length, one for all axes or one each. The other options are the keys of a study's ``[field]``
-    table.
+    Its correlation is kernel(r), where r^2 = sum_i ((x_i - x'_i) / length_i)^2.
+
+    Parameters
+    ----------
+    domain
+        The bounds of each axis, as ``{"x": (0, 1)}``.
+    lengths
+        The correlation length, one for all axes or one for each by name.
+    kernel, smoothness, periodic, generator, truncation, grid
+        As the keys of a study's ``[field]`` table.
+
+    Examples
+    --------
+    >>> import mlmcx, numpy as np
+    >>> field = mlmcx.GaussianField({"x": (0, 2)}, lengths=0.3, periodic=["x"])
     """
 
     def __init__(
@@ -66,9 +78,27 @@ class GaussianField:
         fine: Mesh | ArrayLike,
         coarse: Mesh | ArrayLike | None = None,
     ) -> tuple[Floats, Floats | None]:
-        """One realization on a level's mesh or points and, if given, on those of the level below.
+        """One realization, on a level's points and on those of the level below.
 
         The coarse field has exactly the distribution of a fine one drawn for ``level - 1``.
+
+        Parameters
+        ----------
+        level, rng
+            As a model is given them.
+        fine, coarse
+            Meshes or arrays of points. Level 0 has no coarse ones.
+
+        Returns
+        -------
+        tuple
+            The values at the fine points, and at the coarse ones or None.
+
+        Examples
+        --------
+        >>> fine, coarse = field.sample(1, np.random.default_rng(0), [0.5, 1.5], [1.0])
+        >>> fine.shape, coarse.shape
+        ((2,), (1,))
         """
         if level < (coarse is not None):
             raise StudyError("Levels count from 0, and level 0 has no coarse mesh: pass None.")

@@ -33,6 +33,12 @@ class Mesh:
     vertices, corners
         For plots: points of shape (m, d), and for each cell the indices of its outline in
         order, padded with -1.
+
+    Examples
+    --------
+    >>> import mlmcx
+    >>> mlmcx.Mesh([[0, 0], [1, 0], [0, 1]], volume=[2, 1, 1], axes=["y", "z"])
+    <Mesh of 3 cells in y, z>
     """
 
     def __init__(
@@ -90,7 +96,25 @@ class Mesh:
         units: str = "1",
         period: Mapping[str, float] | None = None,
     ) -> "Mesh":
-        """The cells of a rectangular grid, in C order, from the cell edges along each axis."""
+        """The cells of a rectangular grid.
+
+        Parameters
+        ----------
+        edges
+            The increasing cell edges along each of 1 to 3 axes.
+        axes, units, period
+            As for ``Mesh``.
+
+        Returns
+        -------
+        Mesh
+            Its cells are in C order: the last axis varies fastest.
+
+        Examples
+        --------
+        >>> mlmcx.Mesh.grid([0, 1, 3], [0, 0.5]).volume
+        array([0.5, 1. ])
+        """
         lines = [np.asarray(line, dtype=float) for line in edges]
         if not 1 <= len(lines) <= 3 or any(e.ndim != 1 or e.size < 2 for e in lines):
             raise StudyError("A grid takes 1 to 3 arrays of cell edges, each with 2 or more.")

@@ -32,7 +32,23 @@ def overview_names(archive: ArchiveQueries, quantity: str | None) -> list[str]:
 
 
 def overview(archive: ArchiveLike, quantity: str | None = None) -> Figure:
-    """The mean and standard deviation of up to four quantities, ``quantity`` among them."""
+    """The mean and standard deviation of up to four quantities, ``quantity`` among them.
+
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+
+    Returns
+    -------
+    Figure
+        The picture that ``mlmcx run`` saves.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.overview(duct)
+    >>> figure.savefig("duct.png")
+    """
     archive = queries(archive)
     names = overview_names(archive, quantity)
     title = f"{archive.name}: mean and standard deviation"
@@ -44,9 +60,22 @@ def field(
 ) -> Figure:
     """The mean and standard deviation of a quantity, drawn as suits its shape.
 
-    A 2-D field is coloured on its mesh, and a 3-D field on a plane. ``at`` may give that plane and
-    a window, as in ``{"z": 0.5, "x": (0, 2)}``. An array, a 1-D field or a wall quantity gets
-    bands, and a scalar its density.
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+    at
+        For a 3-D mesh the plane, and for any a window, as in ``{"z": 0.5, "x": (0, 2)}``.
+
+    Returns
+    -------
+    Figure
+        Colours for a 2-D or 3-D field; bands for an array, a 1-D field or a wall quantity; the
+        density of a scalar.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.field(duct, "u", at={"y": (0, 0.5)})
     """
     archive = queries(archive)
     shown = estimate(archive, quantity)
@@ -112,7 +141,23 @@ def streamlines(
 ) -> Figure:
     """Streamlines of the mean velocity in the mesh's plane: in a duct, the secondary flow.
 
-    The baseline, unless it is at rest in that plane, and the reference stand beside it.
+    Parameters
+    ----------
+    archive
+        The archive of a flow.
+    at
+        For a 3-D mesh the plane, and for any a window, as in ``{"z": 0.5, "x": (0, 2)}``.
+    reference
+        Data from ``read_reference``, or a list of them.
+
+    Returns
+    -------
+    Figure
+        The mean, the baseline unless it is at rest in that plane, and the reference.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.streamlines(duct)
     """
     archive = queries(archive)
     archive.require_samples()

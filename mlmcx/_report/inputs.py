@@ -34,7 +34,24 @@ def closure_kind(archive: ArchiveQueries) -> str | None:
 def realization(
     archive: ArchiveLike, sample: int = 0, *, level: int = -1, at: geometry.Where | None = None
 ) -> Figure:
-    """One sample's random eddy viscosity or Reynolds stress, beside the baseline's."""
+    """One sample's random eddy viscosity or Reynolds stress, drawn again from the seed.
+
+    Parameters
+    ----------
+    archive, sample, level
+        The archive of a flow, a sample's id, and an index into ``levels``.
+    at
+        For a 3-D mesh the plane, and for any a window, as in ``{"z": 0.5, "x": (0, 2)}``.
+
+    Returns
+    -------
+    Figure
+        The baseline, the sample and their difference.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.realization(duct, 3, level=0)
+    """
     archive = queries(archive)
     if closure_kind(archive) is None:
         raise StudyError("Only a flow study's input can be drawn again; a function's is its own.")
@@ -100,9 +117,23 @@ def stress_densities(
     samples: int = 2000,
     level: int = 0,
 ) -> Figure:
-    """Histograms of the six random Reynolds stresses in the cell nearest to ``at``.
+    """Histograms of the random Reynolds stresses in the cell nearest to a point.
 
-    By default that is where the dispersion times the eddy viscosity is largest.
+    Parameters
+    ----------
+    archive, samples, level
+        An archive of random Reynolds stresses, how many to draw, and on which level.
+    at
+        A point. By default it is where the dispersion times the eddy viscosity is largest.
+
+    Returns
+    -------
+    Figure
+        A panel for each of the six components.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.stress_densities(duct, at={"y": 0.2, "z": 0.5}, samples=200)
     """
     archive = queries(archive)
     where, baseline, stresses = _stresses(archive, at, samples, level)
@@ -126,9 +157,23 @@ def barycentric(
     samples: int = 2000,
     level: int = 0,
 ) -> Figure:
-    """The anisotropy of the random stresses in one cell, chosen as for ``stress_densities``.
+    """The anisotropy of the random stresses in one cell, in the barycentric triangle.
 
-    The contours enclose 50% and 90% of the samples.
+    Parameters
+    ----------
+    archive, samples, level
+        An archive of random Reynolds stresses, how many to draw, and on which level.
+    at
+        A point. By default it is where the dispersion times the eddy viscosity is largest.
+
+    Returns
+    -------
+    Figure
+        The samples, with contours that enclose 50% and 90% of them.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.barycentric(duct, samples=200)
     """
     archive = queries(archive)
     where, baseline, stresses = _stresses(archive, at, samples, level)

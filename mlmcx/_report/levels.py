@@ -24,7 +24,22 @@ _RATES = {
 
 
 def convergence(archive: ArchiveLike, quantity: str | None = None) -> Figure:
-    """The mean, variance and cost of each level's correction, with the fitted rates."""
+    """The mean, variance and cost of each level's correction, with the fitted rates.
+
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+
+    Returns
+    -------
+    Figure
+        Three panels over the levels.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.convergence(duct, "v")
+    """
     archive = queries(archive)
     name = archive.main_quantity(quantity)
     levels, rates = dask.compute(
@@ -90,7 +105,22 @@ def _work(archive: ArchiveQueries, levels: xr.Dataset) -> tuple[Floats, str]:
 
 
 def samples(archive: ArchiveLike, quantity: str | None = None) -> Figure:
-    """The samples on each level, and each level's share of the cost and the squared error."""
+    """The samples on each level, and each level's share of the cost and the squared error.
+
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+
+    Returns
+    -------
+    Figure
+        Two bar charts. At the best counts a level's two shares are equal.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.samples(duct, "v")
+    """
     archive = queries(archive)
     name = archive.main_quantity(quantity)
     levels = archive.tables(name).level_statistics().compute()
@@ -135,8 +165,21 @@ def work(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     """Error against work for plain and multilevel Monte Carlo, predicted from the levels.
 
     With finest level L the squared error is bias_L^2 + sum V_l / N_l, for the best counts
-    N_l ~ sqrt(V_l / C_l); plain Monte Carlo has one term. Each method takes its best L, so both
-    level off at the bias of the archive's finest level.
+    N_l ~ sqrt(V_l / C_l); plain Monte Carlo has one term. Each method takes its best L.
+
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+
+    Returns
+    -------
+    Figure
+        Two curves, which level off at the bias of the archive's finest level.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.work(duct, "v")
     """
     archive = queries(archive)
     name = archive.main_quantity(quantity)

@@ -31,8 +31,24 @@ def profiles(
 ) -> Figure:
     """Profiles of a field with bands of one and two standard deviations, and the baseline.
 
-    ``at`` fixes all coordinates but one, as in ``{"x": [1, 2, 3]}``. By default the profiles
-    stand at the reference's stations, or at three along the first axis.
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+    at
+        All coordinates but one, as in ``{"x": [1, 2, 3]}``. By default the reference's
+        stations, or three along the first axis.
+    reference
+        Data from ``read_reference``, or a list of them.
+
+    Returns
+    -------
+    Figure
+        A panel for each station.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.profiles(duct, "u", at={"y": [0.25, 0.5]}, reference=data)
     """
     archive = queries(archive)
     field = estimate(archive, quantity)
@@ -118,7 +134,26 @@ def wall(
     patch: str | None = None,
     reference: Reference | None = None,
 ) -> Figure:
-    """Wall shear, or another wall quantity, along each patch with its bands and baseline."""
+    """Wall shear, or another wall quantity, with its bands and baseline.
+
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+    patch
+        The wall to show. By default all are.
+    reference
+        Data from ``read_reference``, or a list of them.
+
+    Returns
+    -------
+    Figure
+        A panel for each patch.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.wall(duct)
+    """
     archive = queries(archive)
     field = estimate(archive, quantity)
     if not field.on_wall:
@@ -182,7 +217,24 @@ def vector_band(field: QuantityMoments, ax: Axes) -> None:
 
 
 def y_plus(archive: ArchiveLike, *, patch: str | None = None) -> Figure:
-    """The baseline's y+ along the walls, on every level."""
+    """The baseline's y+ = y u_tau / nu in the first cells along the walls, on every level.
+
+    Parameters
+    ----------
+    archive
+        The archive of a flow.
+    patch
+        The wall to show. By default all are.
+
+    Returns
+    -------
+    Figure
+        A panel for each patch.
+
+    Examples
+    --------
+    >>> figure = mlmcx.plot.y_plus(duct)
+    """
     archive = queries(archive)
     archive.require_samples()
     if "y_plus" not in archive.levels[0]:

@@ -46,6 +46,16 @@ def read_reference(
         ``"."`` or ``","``, for a file that leaves it in doubt.
     label
         The name of the data in legends.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each column.
+
+    Examples
+    --------
+    >>> mlmcx.plot.read_reference("data.csv", columns={"z": 0, "v": "U"})["v"].values
+    array([1. , 1.2])
     """
     path = Path(path).expanduser()
     table = read_table(path, columns, decimal)
@@ -65,11 +75,27 @@ def coverage(
     *,
     patch: str | None = None,
 ) -> dict[str, float]:
-    """The share of reference points within one and two standard deviations of the mean.
+    """The share of reference points with |value - mean| <= k std, for k = 1 and 2.
 
-    The keys are ``one_sigma`` and ``two_sigma``, the number of ``points`` that they count, and
-    the number left out because they lie ``outside`` the mesh. ``patch`` names the wall for data
-    that give one coordinate along it.
+    Parameters
+    ----------
+    archive, quantity
+        The archive, and a name from its ``quantities``.
+    reference
+        Data from ``read_reference``, or a list of them.
+    patch
+        The wall, for data that give one coordinate along it.
+
+    Returns
+    -------
+    dict
+        ``one_sigma`` and ``two_sigma``, the number of ``points`` that they count, and the
+        number left out because they lie ``outside`` the mesh.
+
+    Examples
+    --------
+    >>> mlmcx.plot.coverage(duct, data, "u")["points"]
+    2
     """
     archive = queries(archive)
     return compare(estimate(archive, quantity), reference, patch).shares()
