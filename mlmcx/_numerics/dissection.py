@@ -36,7 +36,9 @@ class Dissection(NamedTuple):
     work: int
 
 
-class _Front(NamedTuple):
+class Front(NamedTuple):
+    """The nodes that one front eliminates, and its place in the tree."""
+
     nodes: Ints
     depth: int
     children: list[int]
@@ -45,12 +47,17 @@ class _Front(NamedTuple):
 def plan(neighbours: Ints, reach: tuple[int, int], m: int, *, periodic: bool) -> Dissection:
     """The plan for ``neighbours[i, j, s]``, which is -1 outside the grid, and m unknowns a node."""
     ni, nj, _ = neighbours.shape
-    tree: list[_Front] = []
+    tree: list[Front] = []
     _dissect(np.arange(ni * nj).reshape(ni, nj), reach, _LEAF // m, periodic, 0, tree)
+    return plan_fronts(tree, neighbours.reshape(ni * nj, -1), m)
+
+
+def plan_fronts(tree: list[Front], neighbours: Ints, m: int) -> Dissection:
+    """Plan for any fronts, children first. ``neighbours[node, s]`` is -1 where there is none."""
     order = np.concatenate([front.nodes for front in tree])
     rank = np.append(np.argsort(order), -1)
-    coupled = rank[neighbours.reshape(ni * nj, -1)[order]]
-    members = _members(tree, coupled)
+    coupled = rank[neighbours[order]]
+    members = front_members(tree, coupled)
 
     fronts = np.zeros((len(tree) + 1, 10), np.int64)
     fronts[:-1, PIVOTS] = [m * front.nodes.size for front in tree]
@@ -66,14 +73,14 @@ def plan(neighbours: Ints, reach: tuple[int, int], m: int, *, periodic: bool) ->
     fronts[1:, UNKNOWNS] = np.cumsum(fronts[:-1, SIZE])
     fronts[1:, ENTRIES] = np.cumsum(counts)
     fronts[1:, RUNS] = np.cumsum([len(rows) for rows in runs])
-    fronts[1:, FACTORS] = np.cumsum([_storage(*row) for row in fronts[:-1, :2].tolist()])
+    fronts[1:, FACTORS] = np.cumsum([storage(*row) for row in fronts[:-1, :2].tolist()])
     unknowns = (m * order[np.concatenate(members), None] + np.arange(m)).astype(np.uint32)
     flat_runs = np.array([run for rows in runs for run in rows], np.int32).reshape(-1, 3)
     return Dissection(fronts, unknowns.ravel(), entries, flat_runs, work)
 
 
 def _dissect(
-    box: Ints, reach: tuple[int, int], leaf: int, ring: bool, depth: int, tree: list[_Front]
+    box: Ints, reach: tuple[int, int], leaf: int, ring: bool, depth: int, tree: list[Front]
 ) -> int:
     """Append the fronts of a box of nodes, a ring if its ends in i meet. Return the last one."""
     (ni, nj), (wi, wj) = box.shape, reach
@@ -87,11 +94,11 @@ def _dissect(
         i = 0 if ring else (ni - wi) // 2
         cut, parts, ring = box[i : i + wi].T, [box[:i], box[i + wi :]], False
     children = [_dissect(part, reach, leaf, ring, depth + 1, tree) for part in parts if part.size]
-    tree.append(_Front(cut.ravel(), depth, children))
+    tree.append(Front(cut.ravel(), depth, children))
     return len(tree) - 1
 
 
-def _members(tree: list[_Front], coupled: Ints) -> list[Ints]:
+def front_members(tree: list[Front], coupled: Ints) -> list[Ints]:
     """The nodes of each front, by rank in the order of elimination."""
     members: list[Ints] = []
     start = 0
@@ -146,7 +153,7 @@ def _runs(fronts: Ints, members: list[Ints], index: int, m: int) -> list[tuple[i
     ]
 
 
-def _storage(pivots: int, size: int) -> int:
+def storage(pivots: int, size: int) -> int:
     """The numbers that ``multifrontal.factor`` stores for one front."""
     total = 0
     for start in range(0, pivots, LANES):

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mlmcx._numerics.dissection import FACTORS, plan
+from mlmcx._numerics.dissection import FACTORS, Dissection, plan
 from mlmcx._numerics.multifrontal import factor, substitute
 from mlmcx._numerics.simd import LANES
 from mlmcx._types import Floats
@@ -28,8 +28,24 @@ def diamond(radius: int) -> Offsets:
     return [(i, j) for i, j in box(radius) if abs(i) + abs(j) <= radius]
 
 
-class Stencil:
-    """A pattern of coupling, and the symbolic work that all its matrices share.
+class Pattern:
+    """A pattern of coupling, and the symbolic work that all its matrices share."""
+
+    def __init__(self, planned: Dissection, nodes: int, points: int, unknowns: int) -> None:
+        self.unknowns, self.size = unknowns, nodes * unknowns
+        self._plan, self._points = planned, points
+        # Fresh memory costs more in page faults than a factorisation, so it is handed on.
+        self._spare: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {False: [], True: []}
+
+    def factor(self, coefficients: Floats, *, single: bool = False) -> "Factors":
+        """LU factors, without pivoting. Single precision is for a preconditioner."""
+        if coefficients.size != self.size * self._points * self.unknowns:
+            raise ValueError(f"Coefficients of shape {coefficients.shape} do not fit the stencil.")
+        return Factors(self, coefficients.ravel(), single)
+
+
+class Stencil(Pattern):
+    """The same coupling at every node of a grid.
 
     ``coefficients[i, j, s, a, b]`` is the weight in equation a of node (i, j) on unknown b of the
     node at ``offsets[s]`` from it. With one unknown a node the last two axes may be left out.
@@ -41,20 +57,12 @@ class Stencil:
     ) -> None:
         if set(offsets) != {(-i, -j) for i, j in offsets}:
             raise ValueError("A stencil must hold the opposite of each of its offsets.")
-        self.shape, self.offsets, self.unknowns, self.periodic = shape, offsets, unknowns, periodic
+        self.shape, self.offsets, self.periodic = shape, offsets, periodic
         self.centre = list(offsets).index((0, 0))
-        self.size = shape[0] * shape[1] * unknowns
         di, dj = np.array(offsets).T
         self._reach = max(int(di.max()), 1), max(int(dj.max()), 1)
-        self._plan = plan(self._neighbours(), self._reach, unknowns, periodic=periodic)
-        # Fresh memory costs more in page faults than a factorisation, so it is handed on.
-        self._spare: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {False: [], True: []}
-
-    def factor(self, coefficients: Floats, *, single: bool = False) -> "Factors":
-        """LU factors, without pivoting. Single precision is for a preconditioner."""
-        if coefficients.size != self.size * len(self.offsets) * self.unknowns:
-            raise ValueError(f"Coefficients of shape {coefficients.shape} do not fit the stencil.")
-        return Factors(self, coefficients.ravel(), single)
+        planned = plan(self._neighbours(), self._reach, unknowns, periodic=periodic)
+        super().__init__(planned, shape[0] * shape[1], len(offsets), unknowns)
 
     def jacobian(
         self, residual: Callable[[Floats], Floats], x: Floats, steps: Floats | float
@@ -93,7 +101,7 @@ class Stencil:
 class Factors:
     """A factorised matrix. ``sign`` is that of its determinant."""
 
-    def __init__(self, stencil: Stencil, coefficients: Floats, single: bool) -> None:
+    def __init__(self, stencil: Pattern, coefficients: Floats, single: bool) -> None:
         self._size, self._spare = stencil.size, stencil._spare[single]
         self._fronts, self._unknowns, entries, runs, work = stencil._plan
         try:

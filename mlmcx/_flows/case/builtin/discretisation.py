@@ -1,0 +1,287 @@
+"""The momentum and mass balance of each cell, as simpleFoam has it once it has converged."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmcx._flows.case.builtin import kernels
+from mlmcx._flows.case.builtin.conditions import MIRRORS, Conditions
+from mlmcx._flows.case.builtin.gradients import gradient_vectors
+from mlmcx._flows.case.builtin.inputs import Boundary, Schemes
+from mlmcx._flows.case.builtin.mesh import FaceMesh
+from mlmcx._openfoam.geometry import norm
+from mlmcx._types import Floats
+
+# The shares of interpolation and of extrapolation in the convected velocity, and their limiter.
+_CONVECTION = {
+    "upwind": (0.0, 0.0, kernels.UNLIMITED),
+    "linear": (1.0, 0.0, kernels.UNLIMITED),
+    "linearUpwind": (0.0, 1.0, kernels.UNLIMITED),
+    "LUST": (0.75, 0.25, kernels.UNLIMITED),
+    "linearUpwindV": (0.0, 1.0, kernels.UPWIND_VECTOR),
+    "limitedLinear": (1.0, 0.0, kernels.LINEAR_SCALAR),
+    "limitedLinearV": (1.0, 0.0, kernels.LINEAR_VECTOR),
+}
+_NO_PARTS = np.empty((0, 0, 0))
+
+
+@dataclass(frozen=True)
+class BaseFlow:
+    """The baseline on one mesh. Vectors have three components, whichever are solved for."""
+
+    mesh: FaceMesh
+    boundaries: tuple[Boundary, ...]
+    components: tuple[int, ...]
+    schemes: Schemes
+    nu: float
+    velocity: Floats
+    pressure: Floats
+    nu_t: Floats
+    flux: Floats
+    boundary_velocity: Floats
+    boundary_pressure: Floats
+    boundary_nu_t: Floats
+    boundary_flux: Floats
+
+    def __len__(self) -> int:
+        return len(self.mesh)
+
+
+class Coefficients(NamedTuple):
+    """What an input sets: the viscosity in cells and on the boundary, mobility and a source."""
+
+    nu: Floats
+    boundary_nu: Floats
+    mobility: Floats
+    source: Floats
+
+
+class Discretisation:
+    """The balance for a change from a baseline. It keeps the face values of its last evaluation.
+
+    Arrays over cells run on through the images that cyclic faces see. The rows of the state run on
+    further, through the boundary faces.
+    """
+
+    def __init__(self, base: BaseFlow) -> None:
+        mesh, schemes = base.mesh, base.schemes
+        self.base, self.axes, self.size = base, base.components, len(mesh)
+        axes, d = list(self.axes), len(self.axes)
+        seams = mesh.inner.seam > 0
+        self.sources = mesh.inner.neighbour[seams]
+        self.turns = np.tile(np.eye(d + 1), (len(self.sources), 1, 1))
+        self.turns[:, :d, :d] = mesh.inner.turns[mesh.inner.seam[seams]][:, axes][:, :, axes]
+        self._turned = not np.allclose(self.turns, np.eye(d + 1))
+        self.extent = self.size + len(self.sources)
+        self.conditions = Conditions(
+            mesh.boundary, base.boundaries, base.boundary_velocity, base.boundary_flux
+        )
+        self.inner, self.outer = self._inner_faces(), self._outer_faces()
+        self._limiter = _CONVECTION[schemes.convection][2]
+
+        faces = len(mesh.boundary.cells)
+        beyond = np.column_stack([mesh.boundary.cells, self.extent + np.arange(faces)])
+        self._pairs = np.vstack([self.inner.cells, beyond]).astype(np.uint32)
+        vectors = {
+            scheme: np.ascontiguousarray(gradient_vectors(mesh, scheme, axes))
+            for scheme in {schemes.gradient, schemes.pressure_gradient}
+        }
+        self._vectors = vectors[schemes.gradient], vectors[schemes.pressure_gradient]
+        self._baseline = np.column_stack([base.velocity[:, axes], base.pressure])
+        self._baseline = np.ascontiguousarray(self._baseline)
+        self.follows = np.zeros((faces, d + 1, d + 1))
+        self.follows[:, :d, :d] = self.conditions.follows[:, axes][:, :, axes]
+        self.follows[:, d, d] = self.conditions.pressure_follows
+        self.boundary_baseline = self._boundary_baseline()
+
+        self.state = np.zeros((self.extent + faces, d + 1))
+        self._gradient = np.zeros((len(self.state), d + 1, d))
+        self._limits = {
+            k: np.ones((len(self.state), d))
+            for k in (schemes.gradient_limit, schemes.upwind_gradient_limit)
+            if k
+        }
+        if self._limits:
+            self._spans = np.vstack([self.inner.spans, np.zeros((faces, 2, d))])
+            self._spans[len(self.inner.spans) :, 0] = self.outer.spans
+            self._bounds = np.zeros((len(self.state), d, 2))
+        self.flux, self.boundary_flux = np.zeros(len(self.inner.cells)), np.zeros(faces)
+        self.boundary_stress = np.zeros((faces, d))
+
+    def _inner_faces(self) -> kernels.Inner:
+        faces, schemes, axes = self.base.mesh.inner, self.base.schemes, list(self.axes)
+        cells = np.column_stack([faces.owner, faces.neighbour]).astype(np.uint32)
+        cells[faces.seam > 0, 1] = np.arange(self.size, self.extent)
+        span = faces.near + faces.far
+        across = norm(faces.areas) / np.maximum(faces.depths.sum(axis=1), 0.05 * norm(span))
+        arrays = (
+            cells,
+            faces.weights,
+            faces.areas[:, axes],
+            across,
+            (faces.areas - across[:, None] * span)[:, axes] * schemes.corrected,
+            np.stack([faces.near, -faces.far], axis=1)[:, :, axes],
+            np.tile(_CONVECTION[schemes.convection][:2], (len(cells), 1)),
+            np.zeros((len(cells), len(axes) + 1)),
+        )
+        return kernels.Inner(*map(np.ascontiguousarray, arrays))
+
+    def _outer_faces(self) -> kernels.Outer:
+        base, conditions, axes = self.base, self.conditions, list(self.axes)
+        faces = base.mesh.boundary
+        kinds = np.full(len(faces.cells), kernels.PRESCRIBED)
+        kinds[conditions.velocity_is("zero_gradient")] = kernels.EXTRAPOLATED
+        kinds[conditions.velocity_is("inlet_outlet")] = kernels.INLET_OUTLET
+        kinds[conditions.velocity_is("pressure_inlet_outlet")] = kernels.NORMAL_INFLOW
+        jump, gradient = conditions.stress_maps()
+        arrays = (
+            faces.cells.astype(np.uint32),
+            faces.areas[:, axes],
+            norm(faces.areas) / faces.depths,
+            (faces.centres - base.mesh.centres[faces.cells])[:, axes],
+            kinds,
+            base.boundary_velocity[:, axes] * (base.boundary_flux < 0)[:, None],
+            np.zeros(len(kinds)),
+            jump[:, axes][:, :, axes],
+            gradient[:, axes][:, :, axes][:, :, :, axes],
+        )
+        return kernels.Outer(*map(np.ascontiguousarray, arrays))
+
+    def _boundary_baseline(self) -> Floats:
+        """Files need not hold the values that follow from the cells'."""
+        base, conditions = self.base, self.conditions
+        given = np.column_stack([base.boundary_velocity[:, self.axes], base.boundary_pressure])
+        derived = np.einsum("bjk,bk->bj", self.follows, self._baseline[self.outer.cells])
+        follow = [conditions.derived] * len(self.axes) + [conditions.pressure_follows == 1]
+        return np.ascontiguousarray(np.where(np.column_stack(follow), derived, given))
+
+    def extended(self, values: Floats) -> Floats:
+        """Scalars in the cells, and then in their images."""
+        return np.concatenate([values, values[self.sources]])
+
+    def interpolate(self, values: Floats) -> Floats:
+        """Scalars in the cells and images, on the inner faces."""
+        ahead = values.take(self.inner.cells[:, 1])
+        return ahead + self.inner.weights * (values.take(self.inner.cells[:, 0]) - ahead)
+
+    def boundary_nu_t(self, nu_t: Floats) -> Floats:
+        """Walls keep the baseline's eddy viscosity. Other faces follow their cells'."""
+        base, cells = self.base, self.outer.cells
+        ratio = nu_t[cells] / np.maximum(base.nu_t[cells], 1e-100)
+        scaled = np.where(base.nu_t[cells] > 0, base.boundary_nu_t * ratio, base.boundary_nu_t)
+        scaled = np.where(self.conditions.walls, base.boundary_nu_t, scaled)
+        return np.where(self.conditions.velocity_is(*MIRRORS), nu_t[cells], scaled)
+
+    def mobility(self, nu: Floats, boundary_nu: Floats) -> Floats:
+        """The volume over the relaxed diagonal of the momentum matrix, at the baseline's flux."""
+        base, inner, outer = self.base, self.inner, self.outer
+        linear, flux = _CONVECTION[base.schemes.convection][0], base.flux
+        weights = linear * inner.weights + (1 - linear) * (flux > 0)
+        diffusion = self.interpolate(nu) * inner.across
+        diagonal, others = np.zeros((2, self.extent))
+        for side, pull in enumerate([diffusion - (1 - weights) * flux, diffusion + weights * flux]):
+            diagonal += np.bincount(inner.cells[:, side], pull, self.extent)
+            others += np.bincount(inner.cells[:, side], np.abs(pull), self.extent)
+        follows = np.einsum("bjj->jb", self.follows)[:-1]
+        own = follows * base.boundary_flux + (1 - follows) * boundary_nu * outer.across
+        own = np.abs(own).max(axis=0) - base.boundary_flux
+        diagonal += np.bincount(outer.cells, own, self.extent)
+        relaxed = np.maximum(np.abs(diagonal), others)[: self.size] / base.schemes.relaxation
+        return self.extended(base.mesh.volumes / relaxed)
+
+    def gradient(self, limit: float = 0.0) -> Floats:
+        """The gradients of the last state, under a limiter with this coefficient."""
+        if not limit:
+            return self._gradient
+        limited = self._gradient.copy()
+        limited[:, :-1] *= self._limits[limit][:, :, None]
+        self._turn_gradients(limited)
+        return limited
+
+    def _turn_gradients(self, gradient: Floats) -> None:
+        images = gradient[self.sources]
+        if self._turned:
+            images = self.turns @ images @ self.turns[:, :-1, :-1].swapaxes(1, 2)
+        gradient[self.size : self.extent] = images
+
+    def balance(
+        self,
+        change: Floats,
+        given: Coefficients,
+        *,
+        frozen: bool = False,
+        parts: Floats = _NO_PARTS,
+    ) -> Floats:
+        """The source and what leaves each cell. If ``frozen``, the limiters stay as they were."""
+        axes, x, g, schemes = self.axes, self.state, self._gradient, self.base.schemes
+        np.add(self._baseline, change, out=x[: self.size])
+        if self.extent > self.size:
+            images = x[self.sources]
+            turned = np.einsum("fjk,fk->fj", self.turns, images) if self._turned else images
+            x[self.size : self.extent] = turned
+        values, dynamic = x[self.extent :], self.conditions.dynamic
+        kernels.boundary_values(
+            axes, self.outer.cells, self.follows, dynamic, self.boundary_baseline, change, values
+        )
+        g.fill(0)
+        kernels.add_gradients(axes, self._pairs, *self._vectors, x, g)
+        self._turn_gradients(g)
+        for k, limits in () if frozen else self._limits.items():
+            kernels.cell_limits(
+                axes, self._pairs, self._spans, x, g, 1 / k - 1, self._bounds, limits
+            )
+        limited = {k: self.gradient(k) for k in (0.0, *self._limits)}
+        viscous, upwind = limited[schemes.gradient_limit], limited[schemes.upwind_gradient_limit]
+
+        kernels.inner_flux(axes, self.inner, given.mobility, x, g, self.flux)
+        if self._limiter and not frozen:
+            slope = 2 / max(schemes.coefficient, 1e-15)
+            used = upwind if self._limiter == kernels.UPWIND_VECTOR else viscous
+            kernels.face_limits(axes, self.inner, self._limiter, slope, self.flux, x, used)
+        r = np.zeros((self.extent, len(axes) + 1))
+        kernels.start_balance(axes, self.base.mesh.volumes, g, given.source, r)
+        kernels.inner_balance(axes, self.inner, given.nu, self.flux, x, viscous, upwind, parts, r)
+        kernels.outer_balance(
+            axes,
+            self.outer,
+            given.boundary_nu,
+            given.mobility,
+            x,
+            values,
+            viscous,
+            g,
+            self.boundary_flux,
+            self.boundary_stress,
+            r,
+        )
+        return r[: self.size]
+
+    def at_baseline(self, nu: float) -> Floats:
+        """Evaluate the baseline with this molecular viscosity.
+
+        Returns, in shape (face, 2, axis), the velocity that each inner face carries and its stress.
+        """
+        zero = np.zeros_like(self._baseline)
+        nu_t, boundary_nu_t = self.extended(self.base.nu_t), self.boundary_nu_t(self.base.nu_t)
+        mobility = self.mobility(self.base.nu + nu_t, self.base.nu + boundary_nu_t)
+        parts = np.empty((len(self.flux), 2, len(self.axes)))
+        self.balance(zero, Coefficients(nu + nu_t, nu + boundary_nu_t, mobility, zero), parts=parts)
+        return parts
+
+    def match_flux(self) -> None:
+        """Offset each face's flux, so that the baseline's is the given one."""
+        self.at_baseline(self.base.nu)
+        self.inner.offsets[:, -1] += self.base.flux - self.flux
+        self.outer.offsets[:] += self.base.boundary_flux - self.boundary_flux
+
+    def traction(self) -> Floats:
+        """The last state's viscous force per area on the boundary."""
+        area = np.maximum(norm(self.outer.areas), np.finfo(float).tiny)
+        return self.in_space(-self.boundary_stress / area[:, None])
+
+    def in_space(self, vectors: Floats) -> Floats:
+        """Vectors of the solved components, with zeros for the others."""
+        full = np.zeros((*vectors.shape[:-1], 3))
+        full[..., self.axes] = vectors
+        return full
