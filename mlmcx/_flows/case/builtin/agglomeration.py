@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mlmcx._flows.case.builtin.grouping import group_cells
-from mlmcx._flows.case.builtin.level import Drive, Level
+from mlmcx._flows.case.builtin.level import Drive, MeshLevel
 from mlmcx._flows.case.builtin.mesh import (
     BoundaryFaces,
     FaceMesh,
@@ -25,7 +25,7 @@ _EDGE_LAYERS = 8, 0.05
 _SHARP = 0.3  # The cosine between the normals of two walls that meet in an edge is below this.
 
 
-def hierarchy(finest: Level, count: int | None = None) -> list[Level]:
+def hierarchy(finest: MeshLevel, count: int | None = None) -> list[MeshLevel]:
     """Levels from coarse to fine: ``count`` if the mesh has that many, else those worth having."""
     levels = [finest]
     while len(levels) != count:
@@ -41,14 +41,14 @@ def hierarchy(finest: Level, count: int | None = None) -> list[Level]:
     return levels
 
 
-def agglomerate(level: Level) -> Level:
+def agglomerate(level: MeshLevel) -> MeshLevel:
     """The next coarser level, with about half as many cells along each direction."""
     wedge = any(patch.velocity == "wedge" for patch in level.boundaries)
     groups = group_cells(level.mesh, _removable(level), len(level.components) - wedge)
     return merged(level, groups)
 
 
-def _removable(level: Level) -> np.ndarray:
+def _removable(level: MeshLevel) -> np.ndarray:
     """The inner faces that may vanish.
 
     The first layers at a wall merge only along it, since a wall function holds for their height
@@ -82,7 +82,7 @@ def _layers(near: csr_array, first: Ints, most: int, share: float, *, fewest: in
     return layer
 
 
-def merged(level: Level, groups: Ints) -> Level:
+def merged(level: MeshLevel, groups: Ints) -> MeshLevel:
     """The level whose cells are these groups of a level's cells."""
     mesh, outer = level.mesh, level.mesh.boundary
     mean, total = averaging(groups, mesh.volumes), summation(groups)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmcx._flows.case.builtin.level import Level
+from mlmcx._flows.case.builtin.level import MeshLevel
 
 
 class Cost(NamedTuple):
@@ -15,7 +15,7 @@ class Cost(NamedTuple):
     sample: float
 
 
-def estimate(level: Level) -> Cost:
+def estimate(level: MeshLevel) -> Cost:
     """A level's cost. It depends on the level alone, and the times are good to a factor of 2."""
     cells, m = len(level), len(level.components) + 1
     wedge = any(patch.velocity == "wedge" for patch in level.boundaries)

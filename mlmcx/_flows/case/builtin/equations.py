@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from mlmcx._flows.case.builtin.discretisation import Coefficients, Discretisation
-from mlmcx._flows.case.builtin.level import Level
+from mlmcx._flows.case.builtin.level import MeshLevel
 from mlmcx._flows.case.builtin.mesh import summation
 from mlmcx._openfoam.geometry import norm
 from mlmcx._types import Floats
@@ -19,7 +19,7 @@ class Equations:
     its pressure. As the rest conserves mass, that change is zero in a solution.
     """
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: MeshLevel) -> None:
         self.level, self.scheme = level, Discretisation(level)
         scheme, axes = self.scheme, list(level.components)
         self.shape = len(level), len(axes) + 1

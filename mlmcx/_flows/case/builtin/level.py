@@ -25,7 +25,7 @@ class Drive:
 
 
 @dataclass(frozen=True)
-class Level(BaseFlow):
+class MeshLevel(BaseFlow):
     """On a coarse mesh, every array is a sum or a mean of its values on the user's mesh.
 
     ``gradient[c, i, j]`` is d u_j / d x_i, and ``stress`` is ``-2 nu_t dev S``. ``carried`` is the
@@ -72,7 +72,7 @@ class Level(BaseFlow):
         return csr_array(matrix)
 
 
-def finest_level(flow: SolvedFlow) -> Level:
+def finest_level(flow: SolvedFlow) -> MeshLevel:
     """The level of the user's own mesh."""
     mesh, inner, outer = face_mesh(flow)
     sizes = [patch.faces.stop - patch.faces.start for patch in flow.boundaries]
@@ -117,7 +117,7 @@ def finest_level(flow: SolvedFlow) -> Level:
         boundary_velocity=scheme.in_space(scheme.boundary_baseline[:, :-1]),
         boundary_pressure=scheme.boundary_baseline[:, -1],
     )
-    return Level(
+    return MeshLevel(
         **{field.name: getattr(base, field.name) for field in fields(base)},
         gradient=gradient,
         stress=-base.nu_t[:, None] * twice[:, *np.triu_indices(3)],

@@ -11,7 +11,7 @@ import numpy as np
 from mlmcx._errors import NotConverged
 from mlmcx._flows.case.builtin.discretisation import Coefficients
 from mlmcx._flows.case.builtin.equations import Equations
-from mlmcx._flows.case.builtin.level import Level
+from mlmcx._flows.case.builtin.level import MeshLevel
 from mlmcx._flows.case.builtin.linearisation import Direct
 from mlmcx._numerics.anderson import accelerate
 from mlmcx._types import Floats
@@ -50,7 +50,7 @@ class ChangeSolver:
     A state is a flat array: each cell's velocity and pressure, and last the driving force.
     """
 
-    def __init__(self, level: Level, tolerance: float = 1e-3) -> None:
+    def __init__(self, level: MeshLevel, tolerance: float = 1e-3) -> None:
         self.level, self.tolerance = level, tolerance
         self._lock = Lock()
         self._kept: tuple[float, Map] | None = None
