@@ -1,7 +1,7 @@
 """The levels and rows of an archive that estimators use, and how they are read."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 from uuid import uuid4
 
 import numpy as np
@@ -10,18 +10,27 @@ import xarray as xr
 from mlmcx._estimators.blocks import Block, Grid, Member
 from mlmcx._meshes.dataset import mesh_dims, mesh_from_dataset, mesh_name
 from mlmcx._meshes.mesh import Mesh
+from mlmcx._model import Quantity
 from mlmcx._storage.batch import Status
 from mlmcx._storage.names import coarse_name
 from mlmcx._storage.reader import prolongation
 from mlmcx._types import Floats, Ints
 
-if TYPE_CHECKING:
-    from mlmcx._estimators.variables import Variable
-
 T = TypeVar("T")
 _BLOCK_VALUES = 2**19
 _BLOCK_ROWS, _MOST_VALUES = 64, 2**22
 _TRIAL_ROWS = 7
+
+
+class Readable(Protocol):
+    """What it takes to read a variable."""
+
+    quantity: Quantity
+
+    @property
+    def inputs(self) -> set[str]: ...
+
+    def evaluate(self, hierarchy: Any, level: int, stored: Mapping[str, Floats], /) -> Floats: ...
 
 
 class Hierarchy:
@@ -93,7 +102,7 @@ class Hierarchy:
     def column(self, level: int, name: str, rows: range) -> Any:
         return self.stored[level].variables[name][rows.start : rows.stop : rows.step].values
 
-    def block_rows(self, level: int, variables: Sequence["Variable"]) -> int:
+    def block_rows(self, level: int, variables: Sequence[Readable]) -> int:
         """How many rows to read at once: whole chunks, and enough to make a merge worthwhile."""
         arrays = [self.stored[level].variables[name] for name in _inputs(variables)]
         chunk = max(array.encoding.get("chunks", (1,))[0] for array in arrays)
@@ -105,7 +114,7 @@ class Hierarchy:
         self,
         level: int,
         rows: range,
-        variables: Sequence["Variable"],
+        variables: Sequence[Readable],
         base: int,
         only: Ints | None = None,
     ) -> Iterator[list[Block]]:
@@ -143,7 +152,7 @@ class Hierarchy:
                     for v in variables
                 ]
 
-    def trial(self, variable: "Variable") -> tuple[int, dict[str, Floats]]:
+    def trial(self, variable: Readable) -> tuple[int, dict[str, Floats]]:
         """A level and a few good rows of the variable's inputs there; ones, if there are none."""
         for level, stored in enumerate(self.stored):
             first = range(min(stored.sizes["sample"], _TRIAL_ROWS))
@@ -152,12 +161,12 @@ class Hierarchy:
                 return level, {n: self.column(level, n, first)[good] for n in variable.inputs}
         return 0, {n: np.ones((_TRIAL_ROWS, *self.stored[0][n].shape[1:])) for n in variable.inputs}
 
-    def _member(self, variable: "Variable", level: int, stored: Mapping[str, Floats]) -> Member:
+    def _member(self, variable: Readable, level: int, stored: Mapping[str, Floats]) -> Member:
         values = variable.evaluate(self, level, stored)
         return Member(values.reshape(len(values), -1), self.grid(level, variable.quantity.dim))
 
 
-def _inputs(variables: Sequence["Variable"]) -> set[str]:
+def _inputs(variables: Sequence[Readable]) -> set[str]:
     return {name for variable in variables for name in variable.inputs}
 
 

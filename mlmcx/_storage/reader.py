@@ -94,12 +94,6 @@ class Snapshot:
         return [to_dataset(self._source, group, chunked=True) for group in self._manifest.levels]
 
     @property
-    def writing(self) -> bool:
-        """Whether a live run holds the archive now. Only a folder can tell."""
-        local = isinstance(self._source.fs, LocalFileSystem)
-        return local and is_locked(Path(self._source.root, WORK_FOLDER))
-
-    @property
     def state(self) -> str:
         """The last run's state. One that was killed says "running", and is "interrupted" here.
 

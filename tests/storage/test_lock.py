@@ -23,11 +23,11 @@ def test_a_live_process_is_respected_and_a_killed_one_is_not(toy):
     command = [sys.executable, "-c", HOLDER, toy.path / ".writer"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
-        assert read(toy.path).writing
+        assert read(toy.path).state == "running"
         with pytest.raises(ArchiveError, match=f"being written by process {holder.pid}"):
             toy.fill(2)
         holder.kill()
-    assert not read(toy.path).writing
+    assert read(toy.path).state != "running"
     toy.fill(2)
 
 
