@@ -58,6 +58,8 @@ class Model(ABC):
     max_levels: int | None = None
     usual_levels: int | None = None
     """The most that a run to a goal takes unasked, where that is fewer."""
+    exact_level: int | None = None
+    """The last level, if its expectation is the answer. Its layout's ``attrs`` say ``exact``."""
     quantity_names: Collection[str] | None = None
     """The names of its quantities, if they are known before a level is prepared."""
 
@@ -77,6 +79,10 @@ class Model(ABC):
 
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run. Runs in the driver before any work."""
+
+    def with_levels(self, count: int) -> "Model":
+        """The model whose ``exact_level`` is the last of ``count``. Only for one that has it."""
+        raise NotImplementedError
 
     def block(self, level: int) -> int | None:
         """The number of samples that one call returns, or None if it returns a single one."""

@@ -277,7 +277,7 @@ class Writer:
             return fresh
         if lines := study_differences(manifest.attrs["study"], self._record, self._defaults):
             fix = "Write to another folder, or restore those settings."
-            if any("solver_revision" in line for line in lines):
+            if any(line.lstrip().startswith(("solver_revision", "corrections.")) for line in lines):
                 fix = (
                     "This release's solver gives other results than the one that wrote it. The "
                     "archive still opens; write new samples to another folder."
