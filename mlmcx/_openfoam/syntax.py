@@ -2,7 +2,7 @@
 
 A dictionary is a ``dict``, a bracketed list a ``list``, a ``List<type>`` an array and an entry of
 several items a ``tuple``. Everything else stays the text it was, quotes included, so that what is
-read can be written back unchanged. Macros and directives are OpenFOAM's to resolve.
+read can be written back unchanged. Macros and directives are resolved elsewhere.
 """
 
 import codecs
@@ -47,14 +47,14 @@ def loads(data: bytes, *, text: bool = False) -> Dictionary:
     """A dictionary file. ``text`` overrules a header that says it is binary."""
     if b"\0" in data[:4]:
         raise ValueError("it is UTF-16 or UTF-32, which OpenFOAM does not read. Save it as UTF-8")
-    return _Parser(data, text).dictionary(end="")
+    return Parser(data, text).dictionary(end="")
 
 
 def as_text(data: bytes) -> bytes | None:
     """A binary file with its lists written out, macros and all. None for a file of text."""
     if not (head := re.search(rb"FoamFile\s*\{[^}]*\bformat\s+binary[^}]*\}", data)):
         return None
-    parser, parts = _Parser(data, False), []
+    parser, parts = Parser(data, False), []
     parser.arch = loads(head[0])["FoamFile"].get("arch", ARCH)
     while array := _ARRAY.search(parser.data, parser.at):
         parts += [parser.data[parser.at : array.start()], dumps_item(parser.array(array))]
@@ -63,7 +63,7 @@ def as_text(data: bytes) -> bytes | None:
 
 def loads_items(data: bytes) -> list[Any]:
     """The items of a file that is no dictionary, such as a mesh's ``boundary``."""
-    return _Parser(data, True).items(end="")
+    return Parser(data, True).items(end="")
 
 
 def number(entry: Any) -> float:
@@ -79,7 +79,9 @@ def numbers(text: bytes, dtype: type = float) -> Any:
     return np.array(text.translate(_BRACKETS).split(), dtype=dtype)
 
 
-class _Parser:
+class Parser:
+    """Reads entries from ``at`` on. ``arch`` is set once a header says that lists are binary."""
+
     def __init__(self, data: bytes, text: bool) -> None:
         self.data, self.at, self.text = data.removeprefix(codecs.BOM_UTF8), 0, text
         self.arch: str | None = None
