@@ -69,6 +69,11 @@ class FlowSolver(ABC):
     """Whether each solve starts from the level below, all the way up from level 0."""
     revision: int = 0
     """Raised whenever the results change for the same settings, so that archives are not mixed."""
+    exact_level: int | None = None
+    """The last level, if it is the user's own mesh and the others only approximate that.
+
+    All levels then share its baseline and draw the same random field.
+    """
 
     @abstractmethod
     def domain(self) -> Mapping[str, tuple[float, float]]:
@@ -78,12 +83,28 @@ class FlowSolver(ABC):
     def prepare(self, level: int, coarser: FlowLevel | None) -> FlowLevel:
         """Mesh a level and solve its baseline, or read that from the cache."""
 
+    def with_levels(self, count: int) -> "FlowSolver":
+        """The solver whose ``exact_level`` is the last of ``count``. Only for one that has it."""
+        raise NotImplementedError
+
+    def attrs(self, level: int) -> dict[str, Any]:
+        """JSON values that an archive stores with a level."""
+        return {}
+
     def fingerprint(self) -> dict[str, Any]:
         """JSON values for whatever decides the results beside the study's settings."""
         return {}
 
     def fingerprint_defaults(self) -> dict[str, Any]:
         """What a key of the fingerprint means in an archive that was stored without it."""
+        return {}
+
+    def corrections(self, *, stress: bool) -> dict[str, str]:
+        """What this release reads differently in this flow than the first did, each with why.
+
+        An archive stored without one of them is not extended. ``stress`` is whether samples have
+        one.
+        """
         return {}
 
     def scalar_field(self, name: str) -> tuple[Mesh, Floats]:

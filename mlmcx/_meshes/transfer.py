@@ -8,6 +8,7 @@ from mlmcx._errors import StudyError
 from mlmcx._meshes.curvilinear import curvilinear
 from mlmcx._meshes.mesh import Mesh, tensor_points
 from mlmcx._meshes.multilinear import grid_lines, multilinear
+from mlmcx._meshes.nested import NestedMesh
 from mlmcx._meshes.reconstruction import reconstruction
 from mlmcx._types import Floats
 
@@ -33,6 +34,8 @@ def prolongation(source: Mesh, target: Mesh) -> csr_array:
         raise StudyError(
             f"Every level's mesh must have the same axes, not {source.axes} and {target.axes}."
         )
+    if isinstance(target, NestedMesh) and target.step.shape[1] == len(source):
+        return target.step
     if grid_lines(source) is None and _share_a_mapping(source, target):
         return _in_index_space(source, target, wrap=True)
     return interpolation(source, target.centres, target.patches)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmcx._meshes.mesh import AXES, Mesh
-from mlmcx._types import Floats
+from mlmcx._types import Floats, Ints
 
-_VERTEX, _POLYGON = 1, 7
+_VERTEX, _POLYGON, _POLYHEDRON = 1, 7, 42
 _TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
 
 
@@ -23,19 +23,59 @@ def write_vtu(path: Path, mesh: Mesh, fields: Mapping[str, Floats]) -> None:
         places, corners, shape = mesh.vertices, mesh.corners, _POLYGON
     points = np.zeros((len(places), 3))
     points[:, [AXES.index(axis) for axis in mesh.axes]] = places
+    used = corners >= 0
+    _write(path, points, shape, used.sum(axis=1), {"connectivity": corners[used]}, fields)
+
+
+def write_polygons(
+    path: Path, points: Floats, sizes: Ints, vertices: Ints, fields: Mapping[str, Floats]
+) -> None:
+    """Faces in space. Each takes the next ``sizes`` of ``vertices``."""
+    used, renumbered = np.unique(vertices, return_inverse=True)
+    _write(path, points[used], _POLYGON, sizes, {"connectivity": renumbered}, fields)
+
+
+def write_cells(
+    path: Path,
+    points: Floats,
+    sizes: Ints,
+    vertices: Ints,
+    cells: Ints,
+    fields: Mapping[str, Floats],
+) -> None:
+    """Polyhedra, from faces as for ``write_polygons`` that point out of their ``cells``.
+
+    The faces come in the order of their cells.
+    """
+    holders, corners = np.divmod(
+        np.unique(np.repeat(cells, sizes) * len(points) + vertices), len(points)
+    )
+    # VTK's stream has, for each cell, its number of faces, and then each face's size and vertices.
+    counts = np.bincount(cells)
+    stream = np.insert(vertices, sizes.cumsum() - sizes, sizes)
+    lengths = np.bincount(cells, sizes + 1).astype(int)
+    stream = np.insert(stream, lengths.cumsum() - lengths, counts)
+    arrays = {"connectivity": corners, "faces": stream, "faceoffsets": (lengths + 1).cumsum()}
+    _write(path, points, _POLYHEDRON, np.bincount(holders), arrays, fields)
+
+
+def _write(
+    path: Path,
+    points: Floats,
+    shape: int,
+    sizes: Ints,
+    cells: Mapping[str, Ints],
+    fields: Mapping[str, Floats],
+) -> None:
     kind = "UnstructuredGrid"
     root = ElementTree.Element(
         "VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64"
     )
-    sizes = {"NumberOfPoints": str(len(points)), "NumberOfCells": str(len(mesh))}
-    piece = ElementTree.SubElement(ElementTree.SubElement(root, kind), "Piece", sizes)
+    numbers = {"NumberOfPoints": str(len(points)), "NumberOfCells": str(len(sizes))}
+    piece = ElementTree.SubElement(ElementTree.SubElement(root, kind), "Piece", numbers)
     _add(piece, "Points", {"points": points})
-    cells = {
-        "connectivity": corners[corners >= 0],
-        "offsets": (corners >= 0).sum(axis=1).cumsum(),
-        "types": np.full(len(mesh), shape, dtype=np.uint8),
-    }
-    _add(piece, "Cells", cells)
+    types = np.full(len(sizes), shape, dtype=np.uint8)
+    _add(piece, "Cells", {**cells, "offsets": sizes.cumsum(), "types": types})
     _add(piece, "CellData", fields)
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 

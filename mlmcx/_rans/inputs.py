@@ -21,7 +21,10 @@ from mlmcx._types import Floats
 
 @dataclass
 class RandomInput:
-    """A closure round a baseline on one mesh. ``stress`` is realizable."""
+    """A closure round a baseline on one mesh. ``stress`` is realizable.
+
+    ``level`` is that of the field's grid, which agglomerated levels all share.
+    """
 
     level: int
     mesh: Mesh
@@ -57,7 +60,7 @@ def realizations(
     domain = {axis: tuple(record["identity"]["domain"][axis]) for axis in mesh.axes}
     closure = CLOSURES[tables["closure"]["kind"]].model_validate(tables["closure"])
     draw = RandomInput(
-        level,
+        0 if dataset.attrs.get("shared_baseline") else level,
         mesh,
         FieldSettings.model_validate(tables["field"]).build(domain),
         closure,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -47,8 +48,8 @@ class RansLevel(Level):
         """One sample's noise for each stage, from fine to coarse."""
         finest = self.stages[-1].input
         noises = [finest.noise(rng)]
-        for _ in self.stages[1:]:
-            noises.append(finest.field.coarsen(noises[-1]))
+        for finer, coarser in pairwise(stage.input.level for stage in reversed(self.stages)):
+            noises.append(noises[-1] if finer == coarser else finest.field.coarsen(noises[-1]))
         return noises
 
     def sample(self, rng: np.random.Generator) -> tuple[Values, Values | None]:

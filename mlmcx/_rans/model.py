@@ -1,5 +1,6 @@
 """A flow solver, a closure and a random field, as a model for the engine."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -33,16 +34,28 @@ class RansModel(Model):
         self.quantity_names, self.usual_levels = flow.quantity_names, flow.usual_levels
         self._kind, self._closure, self._strength = flow.kind, closure, strength
         self._field = field.build(solver.domain())
-        self._baseline_level = flow.baseline_level
+        self._baseline_level, self.exact_level = flow.baseline_level, solver.exact_level
+        if self.exact_level is not None and flow.baseline_level:
+            raise StudyError(
+                "flow.baseline_level: agglomerated levels all have the baseline of your own mesh. "
+                "Leave it out."
+            )
         if self.max_levels is not None and flow.baseline_level >= self.max_levels:
             raise StudyError(
                 f"flow.baseline_level = {flow.baseline_level}: should be from 0 to "
                 f"{self.max_levels - 1}, this flow's finest level."
             )
 
+    def with_levels(self, count: int) -> "RansModel":
+        model = copy(self)
+        model.solver = self.solver.with_levels(count)
+        model.max_levels, model.exact_level = count, count - 1
+        model.identity = {**self.identity, "levels": count}
+        return model
+
     def check(self, levels: int) -> None:
         self.solver.check(max(levels, self._baseline_level + 1))
-        require_room(self._field, levels - 1, self._closure.fields)
+        require_room(self._field, self._field_level(levels - 1), self._closure.fields)
 
     def warm_up(self) -> None:
         self.solver.warm_up()
@@ -54,7 +67,8 @@ class RansModel(Model):
         nu_t, boussinesq = self._baseline(level, flow)
         stress, unrealizable = realizable(boussinesq)
         strength = self._strength.on(mesh)
-        drawn = RandomInput(level, mesh, self._field, self._closure, nu_t, stress, strength)
+        field_level = self._field_level(level)
+        drawn = RandomInput(field_level, mesh, self._field, self._closure, nu_t, stress, strength)
         layout = Layout(
             flow.h,
             flow.quantities,
@@ -64,9 +78,13 @@ class RansModel(Model):
                 "flow": self._kind,
                 "unrealizable_cells": unrealizable,
                 "field_error": self._field.error,
+                **self.solver.attrs(level),
             },
         )
         return RansLevel(layout, [*below, Stage(flow, drawn)], sequenced=self.solver.sequenced)
+
+    def _field_level(self, level: int) -> int:
+        return level if self.exact_level is None else 0
 
     def _baseline(self, level: int, flow: FlowLevel) -> tuple[Floats, Floats]:
         """The eddy viscosity and stress to perturb. Solvers cache, so the climb is paid once."""

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mlmcx._closures.settings import CLOSURES
+from mlmcx._closures.settings import CLOSURES, RrstSettings
 from mlmcx._errors import StudyError
 from mlmcx._fields.settings import FieldSettings
+from mlmcx._flow_solver import FlowSolver
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._flows.kinds import FLOWS
 from mlmcx._openfoam.settings import OpenFoamSettings
@@ -29,7 +30,7 @@ def rans_model(given: Mapping[str, Any], *, source: str, folder: Path) -> tuple[
         raise StudyError(f'{source}: a [case] table and flow.kind = "case" go together.')
 
     solver = flow.build(openfoam, case)
-    field = field.resolved(solver.domain())
+    field = _resolved(field, solver)
     strength = Strength(closure, solver)
     model = RansModel(flow, solver, closure, field, strength)
 
@@ -44,10 +45,14 @@ def rans_model(given: Mapping[str, Any], *, source: str, folder: Path) -> tuple[
         "files": solver.fingerprint(),
         "solver_revision": solver.revision,
     }
+    if corrections := solver.corrections(stress=isinstance(closure, RrstSettings)):
+        identity["corrections"] = corrections
+    if solver.exact_level is not None:
+        identity["levels"] = solver.exact_level + 1
     if digest := strength.digest():
         unplaced = {k: v for k, v in resolved["closure"].items() if k != "table"}
         identity["closure"] = {**unplaced, "values": digest}
-    if flow.solver == "openfoam":
+    if flow.solver == "openfoam" or (case is not None and "openfoam" in given):
         resolved["openfoam"] = openfoam.as_table()
     if case is not None:
         resolved["case"] = case.as_table()
@@ -58,5 +63,15 @@ def rans_model(given: Mapping[str, Any], *, source: str, folder: Path) -> tuple[
         "field": field.defaults(),
         "files": solver.fingerprint_defaults(),
         "solver_revision": 0,
+        "corrections": {},
     }
     return model, resolved
+
+
+def _resolved(field: FieldSettings, solver: FlowSolver) -> FieldSettings:
+    """Levels that share one grid for the FFT get, by default, that of a finer level."""
+    resolved = field.resolved(domain := solver.domain())
+    if solver.exact_level is None or not resolved.grid:
+        return resolved
+    finer = {axis: n * (2 if len(domain) == 3 else 4) for axis, n in resolved.grid.items()}
+    return field.model_copy(update={"grid": finer | field.grid}).resolved(domain)

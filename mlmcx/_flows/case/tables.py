@@ -51,10 +51,11 @@ class CaseSettings(Section):
     """A user's own case: where it is, how its levels are made and what is stored."""
 
     path: UserPath | None = None
-    levels: Literal["blockMesh", "refineMesh"] | None = None
+    levels: Literal["agglomerate", "blockMesh", "refineMesh"] | None = None
     coarsen: Annotated[Whole, Field(ge=0, le=8)] = 0
     paths: Annotated[list[UserPath], Field(min_length=1)] | None = None
     time: Annotated[str, BeforeValidator(_as_text)] | None = None
+    baseline: Literal["solve", "solution"] = "solve"
     walls: Names | None = None
     forces: ForceSettings | None = None
     probes: Annotated[dict[str, Point], AfterValidator(_quantity_names)] = Field(default={})
@@ -65,6 +66,11 @@ class CaseSettings(Section):
             raise ValueError("give either path (one case) or paths (one case a level)")
         if self.paths and (self.levels or self.coarsen):
             raise ValueError("paths are the levels, so leave out levels and coarsen")
+        if self.coarsen and self.levels == "agglomerate":
+            raise ValueError(
+                "agglomerated levels always end on your mesh: leave out coarsen, and give their "
+                "number in [sampling]"
+            )
         if self.coarsen and self.levels == "refineMesh":
             raise ValueError('refineMesh cannot coarsen: use levels = "blockMesh" or coarsen = 0')
         return self
