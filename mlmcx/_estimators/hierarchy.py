@@ -161,6 +161,22 @@ class Hierarchy:
                 return level, {n: self.column(level, n, first)[good] for n in variable.inputs}
         return 0, {n: np.ones((_TRIAL_ROWS, *self.stored[0][n].shape[1:])) for n in variable.inputs}
 
+    def transfer_error(self, level: int, variable: Readable) -> Floats | float:
+        """The part of a correction that is the baseline's own detail, lost on the coarser mesh.
+
+        Where levels share one baseline, that part is the same in every sample and known exactly.
+        It cancels in the sum, and says nothing of how the levels converge. Elsewhere it is 0.
+        """
+        if level <= self.levels[0] or not self.stored[level].attrs.get("shared_baseline"):
+            return 0.0
+
+        def baseline(at: int) -> Member:
+            rows = {n: self.stored[at][f"{n}_baseline"].values[None] for n in variable.inputs}
+            return self._member(variable, at, rows)
+
+        pair = Block(1, np.zeros(1, int), (baseline(level), baseline(level - 1)))
+        return np.nan_to_num(pair.correction()[0])
+
     def _member(self, variable: Readable, level: int, stored: Mapping[str, Floats]) -> Member:
         values = variable.evaluate(self, level, stored)
         return Member(values.reshape(len(values), -1), self.grid(level, variable.quantity.dim))
