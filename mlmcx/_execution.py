@@ -41,7 +41,7 @@ class Execution:
             raise StudyError(f"out should be the path of the archive's folder, not {out!r}.")
         own = {key: x for key in RunOptions.model_fields if (x := given.pop(key, None)) is not None}
         self.options = validate(RunOptions, own, source="The run's options")
-        settings = study.sampling.overridden(**given)
+        study, settings = study.asked(out, given)
         if study.model.quantity_names is not None:
             require_quantities(settings.quantities, study.model.quantity_names)
         self._study, self.settings = study, settings

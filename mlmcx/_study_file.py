@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +11,7 @@ from pydantic import Field
 from mlmcx._errors import StudyError, suggest
 from mlmcx._model import Model
 from mlmcx._resources import shipped
+from mlmcx._sampling.depth import fitted
 from mlmcx._sampling.function import ModelSettings, model_from_settings
 from mlmcx._sampling.settings import SamplingSettings
 from mlmcx._settings import Section, Seed, read_toml, validate
@@ -45,6 +46,20 @@ class LoadedStudy:
     model: Model
     sampling: SamplingSettings
     record: dict[str, Any]
+
+    def asked(
+        self, out: object, options: Mapping[str, Any]
+    ) -> tuple["LoadedStudy", SamplingSettings]:
+        """The study and its sampling, as a call with ``options`` runs it into ``out``."""
+        count, settings = fitted(self.model, self.sampling, options, out)
+        return self.with_levels(count), settings
+
+    def with_levels(self, count: int | None) -> "LoadedStudy":
+        """The study with its exact level as the last of ``count``, if it has one."""
+        if count is None:
+            return self
+        model = self.model.with_levels(count)
+        return replace(self, model=model, record=self.record | {"identity": model.identity})
 
 
 def catalog() -> dict[str, Path]:
@@ -104,7 +119,8 @@ def study_from_record(record: Mapping[str, Any]) -> LoadedStudy:
     """The study that an archive stores."""
     if not record.get("tables"):
         raise StudyError("This archive came from a Python function, which it does not hold.")
-    return study_from_tables(record["tables"], source="The archive's study", folder=Path())
+    study = study_from_tables(record["tables"], source="The archive's study", folder=Path())
+    return study.with_levels(record.get("identity", {}).get("levels"))
 
 
 def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy:

@@ -243,14 +243,15 @@ class Study:
         True
         """
         _require_known(goal, GOAL_OPTIONS, "plan")
-        settings = self._loaded.sampling.overridden(**goal)
+        path = pilot.path if isinstance(pilot, Archive) else pilot
+        study, settings = self._loaded.asked(path, goal)
         if not settings.adaptive:
             raise StudyError("A plan needs a tolerance, a relative_tolerance or a budget.")
-        snapshot = read(pilot.path if isinstance(pilot, Archive) else pilot)
-        identities = snapshot.record["identity"], self._loaded.record["identity"]
-        if lines := "\n".join(differences(*identities, "", self._loaded.model.defaults)):
+        snapshot = read(path)
+        identities = snapshot.record["identity"], study.record["identity"]
+        if lines := "\n".join(differences(*identities, "", study.model.defaults)):
             raise ArchiveError(f"{snapshot.path} is the pilot of a different study:\n{lines}")
-        return forecast(snapshot.stored, settings, Scope.of(settings, self._loaded.model))
+        return forecast(snapshot.stored, settings, Scope.of(settings, study.model))
 
     def _job(self, out: PathLike, options: Mapping[str, Any]) -> Execution:
         _require_known(options, OPTIONS, "run")
