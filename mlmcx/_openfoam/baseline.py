@@ -1,80 +1,206 @@
 """The unperturbed solution of a case, with its own turbulence model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, SampleFailure
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import SOLUTION, cautious, unstopped
-from mlmcx._openfoam.fields import read_cells
+from mlmcx._openfoam.clock import Clock
+from mlmcx._openfoam.controls import FRAMES, OPTIONS, SOLUTION, bold, cautious, unstopped
+from mlmcx._openfoam.convergence import INTERVAL, Stalled, distance
+from mlmcx._openfoam.fields import is_list, on_patch, read_cells, values_of
+from mlmcx._openfoam.flow import uncached
+from mlmcx._openfoam.frozen import with_viscosity
+from mlmcx._openfoam.geometry import CONSTRAINTS
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.polymesh import PolyMesh, digest, pack, unpack
+from mlmcx._openfoam.reached import TURBULENCE_FIELDS, named_fields
 from mlmcx._openfoam.settings import OpenFoamSettings
-from mlmcx._openfoam.simple import converge
+from mlmcx._openfoam.simple import Converged, advance, converge
 from mlmcx._openfoam.standalone import keep_failed
-from mlmcx._openfoam.workspace import Workspace, workspace
+from mlmcx._openfoam.workspace import ProgramFailed, ProgramKilled, Workspace, workspace
 from mlmcx._types import Floats
 
-_SCHEME = 1
+_SCHEME = 2
+_ANY_CYCLE = 0.2
+_SETTLED = 1e-3
+_SOLVED_FOR = ("U", "p", "nut", *TURBULENCE_FIELDS)
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A case that starts from its solution. ``gradient[c, i, j]`` is d u_j / d x_i."""
+    """A case that starts from its solution. ``gradient[c, i, j]`` is d u_j / d x_i.
+
+    It took ``iterations``. The ``given`` fields are data, such as a source's density.
+    """
 
     case: Case
     mesh: PolyMesh
     gradient: Floats
+    iterations: int = 0
+    given: frozenset[str] = frozenset()
 
 
-def solve_baseline(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -> Solved:
-    """Solve a case, or take the solution from the cache."""
-    key = {
+def solve_baseline(
+    case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings, *, bold_first: bool = False
+) -> Solved:
+    """Solve a case, or take the solution from the cache.
+
+    Against a limit cycle, less under-relaxation is tried after more, or before it if
+    ``bold_first``. If that is what converged, the samples keep it.
+    """
+    key = cache_key(case, mesh, settings) | {"bold": bold_first}
+    key["tolerance"] = [settings.tolerance, settings.baseline_tremor]
+    arrays = cached(
+        "openfoam-baseline", key, lambda: _solve(case, mesh, level, settings, bold_first)
+    )
+    if arrays["bold"]:
+        case = case.with_file(SOLUTION, bold(case.dictionaries[SOLUTION]))
+    written = {name: syntax.loads(data) for name, data in unpack("field", arrays).items()}
+    given = _given(case) | (case.fields.keys() - written.keys() - set(_SOLVED_FOR))
+    fields = written | {name: case.fields[name] for name in given}
+    solved = replace(case, fields=fields, data={**case.data, **unpack("restart", arrays)})
+    return Solved(solved, mesh, arrays["gradient"], int(arrays["iterations"]), frozenset(given))
+
+
+def as_baseline(
+    case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings
+) -> Solved | None:
+    """A case's own fields as its baseline, or None if a few more iterations show them to move."""
+    key = cache_key(case, mesh, settings)
+    arrays = cached("openfoam-solution", key, lambda: _examine(case, mesh, level, settings))
+    if not arrays["change"] < _SETTLED:
+        return None
+    fields = {
+        name: field
+        for name, field in case.fields.items()
+        if name not in TURBULENCE_FIELDS or is_list(field["internalField"])  # else a leftover
+    }
+    if FRAMES in case.dictionaries:  # Only a run says how fast its noSlip walls turn.
+        moving = syntax.loads(unpack("field", arrays)["U"])["boundaryField"]
+        fields["U"] = fields["U"] | {"boundaryField": moving}
+    solved = replace(case, fields=fields, data={**unpack("restart", arrays), **case.data})
+    return Solved(solved, mesh, arrays["gradient"], given=frozenset(_given(case)))
+
+
+def cache_key(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> dict[str, Any]:
+    """What decides the outcome of a run."""
+    return {
         "scheme": _SCHEME,
         "case": digest(case.files()),
+        "time": case.time,
         "mesh": mesh.digest,
         "release": find(settings).release,
-        "tolerance": [settings.tolerance, settings.baseline_tremor],
     }
-    arrays = cached("openfoam-baseline", key, lambda: _solve(case, mesh, level, settings))
-    fields = {name: syntax.loads(data) for name, data in unpack("field", arrays).items()}
-    solved = replace(case, fields=fields, data={**case.data, **unpack("restart", arrays)})
-    return Solved(solved, mesh, arrays["gradient"])
 
 
-def _solve(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -> Arrays:
+def started_from(folder: Path, case: Case) -> Case:
+    """The case with the fields, the flux and the sources' state of a time folder."""
+    fields = {name: syntax.loads(data) for name, data in _written(folder, case).items()}
+    return replace(case, fields={**case.fields, **fields}, data={**case.data, **_restart(folder)})
+
+
+def _given(case: Case) -> set[str]:
+    return (named_fields(case.dictionaries.get(OPTIONS)) & case.fields.keys()) - set(_SOLVED_FOR)
+
+
+def _solve(
+    case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings, bold_first: bool
+) -> Arrays:
     solution = unstopped(case.dictionaries[SOLUTION], level)
+
+    def run(start: Case, controls: syntax.Dictionary, cycle: float | None = None) -> Converged:
+        tried = start.with_file(SOLUTION, controls)
+        return converge(work, tried, mesh, level, oscillation=cycle, turbulent=True)
+
+    def collect(end: Converged, earlier: int = 0) -> Arrays:
+        counts = {"iterations": np.array(earlier + end.iterations), "bold": np.array(earlier > 0)}
+        return _collect(end.folder, case) | counts | _gradient(work, end.folder, case, mesh)
+
+    def through_cycle() -> Arrays:
+        cycle = run(case, solution, _ANY_CYCLE)
+        if cycle.change <= settings.oscillation(baseline=True):
+            return collect(cycle)
+        return collect(run(started_from(cycle.folder, case), bold(solution)), cycle.iterations)
+
+    attempts: dict[str, Callable[[], Arrays]] = {
+        "": through_cycle if bold_first else lambda: collect(run(case, solution)),
+        "with more relaxation, ": lambda: collect(run(case, cautious(solution))),
+        "with less, ": through_cycle,
+    }
     with workspace(settings) as work:
         mesh.link_into(work.folder)
-        reasons = []
-        for careful in (False, True):
+        errors: dict[str, SampleFailure] = {}
+        for how, attempt in attempts.items():
+            if len(errors) == 2 and (bold_first or not isinstance(errors[""], Stalled)):
+                break
             try:
-                tried = case.with_file(SOLUTION, cautious(solution) if careful else solution)
-                folder = converge(work, tried, mesh, level, turbulent=True)
-                return _collect(work, folder, case, mesh)
+                return attempt()
             except SampleFailure as error:
-                reasons.append(str(error))
+                errors[how] = error
                 if not isinstance(error, NotConverged):
                     break
         kept = keep_failed(work, case, mesh, f"baseline-{level}")
-        raise SampleFailure(f"{'; with more relaxation, '.join(reasons)}. {kept}")
+    kind = NotConverged if isinstance(errors[""], NotConverged) else SampleFailure
+    raise kind(f"{'; '.join(how + str(error) for how, error in errors.items())}. {kept}")
 
 
-def _collect(work: Workspace, folder: Path, case: Case, mesh: PolyMesh) -> Arrays:
-    work.run("postProcess", "-time", folder.name, "-func", "grad(U)")
-    names = [name for name in case.fields if (folder / name).exists()]
-    restart = [folder / "phi", *folder.glob("uniform/*Properties")]
+def _examine(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -> Arrays:
+    """How far a case's velocity moves in two intervals, and its gradient where it starts.
+
+    Under a model that this OpenFOAM lacks, the eddy viscosity is held, as it is in samples.
+    """
+    case = case.with_file(SOLUTION, unstopped(case.dictionaries[SOLUTION], level))
+    velocity, nu_t = (values_of(case.fields[k]["internalField"], len(mesh)) for k in ("U", "nut"))
+    steps = mesh, 2 * INTERVAL, settings.ranks_on(level)
+    with workspace(settings) as work:
+        mesh.link_into(work.folder)
+        try:
+            try:
+                folder = advance(work, case, *steps)
+            except ProgramKilled:
+                raise
+            except ProgramFailed:
+                free = (k for k, p in mesh.patches.items() if len(p) and p.kind not in CONSTRAINTS)
+                patches = {k: on_patch(case.fields["nut"], nu_t, mesh, k) for k in free}
+                folder = advance(work, with_viscosity(case, mesh, nu_t, patches), *steps)
+        except NotConverged:
+            return {"change": np.array(np.inf)}
+        with np.errstate(all="ignore"):
+            change = distance([velocity], [read_cells(folder, "U", len(mesh))])
+        found = _collect(folder, case) | {"change": np.array(change)}
+        start = work.folder / Clock.held_at(case.time).name()
+        if FRAMES in case.dictionaries:
+            moving = syntax.loads((folder / "U").read_bytes())["boundaryField"]
+            (start / "U").write_bytes(
+                syntax.dumps("U", case.fields["U"] | {"boundaryField": moving})
+            )
+        return found | _gradient(work, start, case, mesh)
+
+
+def _collect(folder: Path, case: Case) -> Arrays:
+    return pack("field", _written(folder, case)) | pack("restart", _restart(folder))
+
+
+def _written(folder: Path, case: Case) -> dict[str, bytes]:
+    return {name: (folder / name).read_bytes() for name in case.fields if (folder / name).exists()}
+
+
+def _restart(folder: Path) -> dict[str, bytes]:
     return {
-        "gradient": read_cells(folder, "grad(U)", len(mesh)),
-        **pack("field", {name: (folder / name).read_bytes() for name in names}),
-        **pack(
-            "restart",
-            {
-                f"0/{path.relative_to(folder)}": path.read_bytes()
-                for path in restart
-                if path.name != "functionObjectProperties"
-            },
-        ),
+        f"0/{path.relative_to(folder)}": path.read_bytes()
+        for path in [folder / "phi", *folder.glob("uniform/*Properties")]
+        if path.name != "functionObjectProperties"
     }
+
+
+def _gradient(work: Workspace, folder: Path, case: Case, mesh: PolyMesh) -> Arrays:
+    work.write({SOLUTION: syntax.dumps("fvSolution", uncached(case).dictionaries[SOLUTION])})
+    work.run("postProcess", "-time", folder.name, "-func", "grad(U)")
+    return {"gradient": read_cells(folder, "grad(U)", len(mesh))}

@@ -3,28 +3,31 @@
 import re
 from copy import deepcopy
 
+from mlmcx._openfoam.clock import Clock
 from mlmcx._openfoam.syntax import Dictionary, dumps
 
-SOLUTION = "system/fvSolution"
-_CONTROL = {
+CONTROL, SOLUTION = "system/controlDict", "system/fvSolution"
+OPTIONS, FRAMES = "constant/fvOptions", "constant/MRFProperties"
+OFF = ("off", "no", "false", "none", "0")
+_USUAL = {
     "application": "simpleFoam",
     "startFrom": "startTime",
-    "startTime": 0,
     "stopAt": "endTime",
-    "deltaT": 1,
     "writeControl": "timeStep",
     "writeFormat": "binary",
     "writePrecision": 17,
-    "timePrecision": 12,
     "runTimeModifiable": "false",
 }
+_BOLD = 0.98
 _SCHEMES = ("ddt", "grad", "div", "laplacian", "interpolation", "snGrad")
 
 
-def control_file(base: Dictionary, iterations: int, interval: int) -> dict[str, bytes]:
+def control_file(
+    base: Dictionary, iterations: int, interval: int, clock: Clock | None = None
+) -> dict[str, bytes]:
     """A controlDict with the libraries and function objects of ``base``."""
-    entries = _CONTROL | base | {"endTime": iterations, "writeInterval": interval}
-    return {"system/controlDict": dumps("controlDict", entries)}
+    times = (clock or Clock()).controls(iterations)
+    return {CONTROL: dumps("controlDict", _USUAL | base | times | {"writeInterval": interval})}
 
 
 UTILITY_FILES = control_file({"writeFormat": "ascii"}, 1, 1) | {
@@ -57,10 +60,7 @@ def unstopped(solution: Dictionary, level: int) -> Dictionary:
 
 def cautious(solution: Dictionary) -> Dictionary:
     """An fvSolution with more under-relaxation and a second pressure solve, for another attempt."""
-    factors = solution.get("relaxationFactors", {})
-    if not {"fields", "equations"} & set(factors):  # the old form, a single table
-        factors = {"fields": {"p": factors.get("p", 1)}, "equations": factors}
-    fields, equations = factors.get("fields", {}), factors.get("equations", {})
+    fields, equations = _relaxation(solution)
     lower = {key: max(float(old) ** 3, 0.7 * float(old)) for key, old in equations.items()}
     pressure = 0.7 * float(_lookup(fields, "p") or 1)
     simple = solution["SIMPLE"]
@@ -69,6 +69,28 @@ def cautious(solution: Dictionary) -> Dictionary:
         "SIMPLE": simple | {"nNonOrthogonalCorrectors": correctors},
         "relaxationFactors": {"fields": {"p": pressure}, "equations": lower},
     }
+
+
+def bold(solution: Dictionary) -> Dictionary:
+    """An fvSolution for SIMPLEC with little under-relaxation of U, to leave a limit cycle.
+
+    Under-relaxation is a step in pseudo-time. Short steps follow an unstable mode, such as
+    shedding behind an edge, where long implicit ones damp it.
+    """
+    equations = _relaxation(solution)[1]
+    factor = max(_BOLD, float(_lookup(equations, "U") or 0))
+    return {key: value for key, value in solution.items() if key != "levelRelaxation"} | {
+        "SIMPLE": solution.get("SIMPLE", {}) | {"consistent": "yes"},
+        "relaxationFactors": {"equations": equations | {"U": factor}},
+    }
+
+
+def _relaxation(solution: Dictionary) -> tuple[Dictionary, Dictionary]:
+    """The factors of fields, and those of equations."""
+    factors = solution.get("relaxationFactors", {})
+    if not {"fields", "equations"} & set(factors):  # the old form, a single table
+        return {"p": factors.get("p", 1)}, factors
+    return factors.get("fields", {}), factors.get("equations", {})
 
 
 def _lookup(entries: Dictionary, name: str) -> str | None:

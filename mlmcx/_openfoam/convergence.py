@@ -51,7 +51,7 @@ class Monitor:
         last, self._last = self._last, fields
         if not last:
             return False
-        change = _distance(fields, last)
+        change = distance(fields, last)
         self.changes.append(change)
         if change < 0.8 * self._best[1]:
             self._best = (len(self.changes), change, fields)
@@ -81,10 +81,11 @@ class Monitor:
         steps = self.changes[look:]
         if len(steps) < max(_AT_REST, look // 2) or max(steps[-_AT_REST:]) > self.oscillation:
             return False
-        return _distance(self._last, fields) < min(self.oscillation, sum(steps) / 4)
+        return distance(self._last, fields) < min(self.oscillation, sum(steps) / 4)
 
 
-def _distance(these: Sequence[Floats], those: Sequence[Floats]) -> float:
+def distance(these: Sequence[Floats], those: Sequence[Floats]) -> float:
+    """The largest root-mean-square difference of any field, relative to its size in ``these``."""
     return max(
         float(np.sqrt(np.square(a - b).sum() / max(np.square(a).sum(), 1e-100)))
         for a, b in zip(these, those, strict=True)

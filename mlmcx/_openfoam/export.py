@@ -27,7 +27,7 @@ def write_fields(
     """
     case, mesh, _ = solver.meshed(level)
     walls = solver.qoi(level, case, mesh).walls
-    ends = np.cumsum([len(mesh.patches[name]) for name in walls])[:-1]
+    ends = np.cumsum([len(mesh.patches[name]) for name in walls], dtype=int)[:-1]
     fields = {}
     for name, (units, values) in _with_vectors(columns.get("cell", {})).items():
         fields[name] = make_field(mesh, _dimensions(units), np.nan_to_num(values))

@@ -36,13 +36,28 @@ def values_of(entry: Any, size: int) -> Floats:
     return np.broadcast_to(values, (size, *values.shape)) if entry[0] == "uniform" else values
 
 
+def condition(field: Dictionary, mesh: PolyMesh, name: str) -> Dictionary:
+    """A field's entry for a patch: by its name, else its last group, else the last pattern."""
+    patch = mesh.patches[name]
+    given = {k: v for k, v in field["boundaryField"].items() if isinstance(v, dict)}
+    groups = {*patch.groups, "wall" if patch.kind in ("wall", "mappedWall") else None}
+    if name not in given and patch.kind in CONSTRAINTS:
+        groups.add(patch.kind)
+    keys = [key for key in given if key == name] or [key for key in given if key in groups]
+    if not keys and patch.kind != "empty":
+        keys = [key for key in given if matches(key, name)]
+    if keys:
+        return given[keys[-1]]
+    return {"type": patch.kind} if patch.kind in CONSTRAINTS else {}
+
+
 def on_patch(field: Dictionary, cells: Floats, mesh: PolyMesh, name: str) -> Floats:
     """A solved field's values on a patch. Where it stores none, they are the next cells'."""
-    patch, entries = mesh.patches[name], field["boundaryField"][name]
+    patch, entries = mesh.patches[name], condition(field, mesh, name)
     if "value" in entries:
         return values_of(entries["value"], len(patch))
     beside = cells[mesh.owner[patch.faces]]
-    return np.zeros_like(beside) if entries["type"] == "noSlip" else beside
+    return np.zeros_like(beside) if entries.get("type") == "noSlip" else beside
 
 
 def make_field(
@@ -90,7 +105,7 @@ def carry_boundary(field: Dictionary, source: PolyMesh, target: PolyMesh) -> Dic
     """A field's boundary conditions on another mesh, with every list of face values carried."""
     boundary = {}
     for key, entries in field["boundaryField"].items():
-        name = next((name for name in source.patches if matches(key, name)), None)
+        name = next((k for k in source.patches if condition(field, source, k) is entries), None)
 
         def transfer(name: str = str(name)) -> csr_array:
             return prolongation(face_mesh(source, [name]), face_mesh(target, [name]))

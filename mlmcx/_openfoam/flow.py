@@ -8,6 +8,7 @@ import numpy as np
 
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import OFF, OPTIONS, SOLUTION
 from mlmcx._openfoam.fields import on_patch, read_cells, values_of
 from mlmcx._openfoam.geometry import along, dot, norm, unit
 from mlmcx._openfoam.polymesh import PolyMesh
@@ -96,18 +97,23 @@ def viscous_stress(viscosity: Floats, gradient: Floats) -> Floats:
 
 def with_gradient(case: Case) -> Case:
     """The case, writing the velocity gradient of its own scheme beside its fields."""
-    solution = dict(case.dictionaries["system/fvSolution"])
-    solution.pop("cache", None)  # The function object crashes on a cached gradient.
-    case = case.with_file("system/fvSolution", solution)
     writer = {"type": "grad", "libs": ['"libfieldFunctionObjects.so"'], "log": "false"}
     when = dict.fromkeys(("executeControl", "writeControl"), "writeTime")
-    return case.with_function("writeGradient", writer | when | {"field": "U", "result": "gradU"})
+    named = {"field": "U", "result": "gradU"}
+    return uncached(case).with_function("writeGradient", writer | when | named)
+
+
+def uncached(case: Case) -> Case:
+    """The case without ``cache { grad(U); }``, on which the function object ``grad`` aborts."""
+    solution = case.dictionaries[SOLUTION]
+    return case.with_file(SOLUTION, {key: solution[key] for key in solution if key != "cache"})
 
 
 def flow_driver(case: Case) -> str | None:
     """The name of the fvOption that holds the flow rate."""
-    for name, option in case.dictionaries.get("constant/fvOptions", {}).items():
-        if isinstance(option, dict) and option.get("type") in _FLOW_DRIVERS:
+    for name, option in case.dictionaries.get(OPTIONS, {}).items():
+        active = isinstance(option, dict) and option.get("active") not in OFF
+        if active and option.get("type") in _FLOW_DRIVERS:
             return name
     return None
 

@@ -13,12 +13,15 @@ Nothing is compiled, so three of OpenFOAM's parts are put to other uses than the
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
 from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import OPTIONS
 from mlmcx._openfoam.fields import make_field
 from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.reached import TURBULENCE_FIELDS
 from mlmcx._openfoam.stress import C_MU
 from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._types import Floats
@@ -60,16 +63,16 @@ def _with_model(case: Case, model: str, fields: Dictionary, **more: Dictionary) 
     table = {"RASModel": model, "turbulence": "off", "kMin": 0, **more}
     options = {
         name: option
-        for name, option in case.dictionaries.get("constant/fvOptions", {}).items()
+        for name, option in case.dictionaries.get(OPTIONS, {}).items()
         if not (isinstance(option, dict) and option.get("type") == "limitTurbulenceViscosity")
     }
     dictionaries = {
         **case.dictionaries,
         "constant/turbulenceProperties": {"simulationType": "RAS", "RAS": table},
-        "constant/fvOptions": options,
+        OPTIONS: options,
     }
-    flow = {name: case.fields[name] for name in ("U", "p")}
-    return replace(case, dictionaries=dictionaries, fields=flow | fields)
+    kept = {k: v for k, v in case.fields.items() if k not in TURBULENCE_FIELDS}
+    return replace(case, dictionaries=dictionaries, fields=kept | fields)
 
 
 def with_force(case: Case, mesh: PolyMesh, force: Floats) -> Case:
@@ -87,7 +90,9 @@ def with_force(case: Case, mesh: PolyMesh, force: Floats) -> Case:
     }
     source["centre"] = source["origin"]  # its name in v1912
     reader = {"type": "readFields", "libs": ['"libfieldFunctionObjects.so"']}
-    case = case.with_entries("constant/fvOptions", stressForce=source)
+    taken = case.dictionaries.get(OPTIONS, {})
+    name = next(word for n in count() if (word := "stressForce" + "_" * n) not in taken)
+    case = case.with_entries(OPTIONS, **{name: source})
     case = case.with_function(
         "readStressForce", reader | {"fields": ["stressForce"], "log": "false"}
     )

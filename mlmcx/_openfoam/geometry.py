@@ -19,6 +19,7 @@ class Patch:
     kind: str
     faces: slice
     partner: str | None
+    groups: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return int(self.faces.stop - self.faces.start)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmcx._errors import NotConverged, SampleFailure
+from mlmcx._errors import NotConverged, RunError, SampleFailure
 from mlmcx._flow_solver import Baseline, FlowLevel, Solution
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Quantity, Values
@@ -52,6 +52,9 @@ class QuantitiesOfInterest(ABC):
 class OpenFoamLevel(FlowLevel):
     """A level that simpleFoam solves. It holds its mesh and case, so workers need no folder."""
 
+    stress_fault: str | None = None
+    """Why a stress cannot be imposed on this case, if it cannot."""
+
     def __init__(
         self, number: int, solved: Solved, qoi: QuantitiesOfInterest, settings: OpenFoamSettings
     ) -> None:
@@ -62,7 +65,8 @@ class OpenFoamLevel(FlowLevel):
         k = fields.get("k") or fields.get("kt")
         energy = values_of(k["internalField"], len(nu_t)) if k else None
         stress = boussinesq(nu_t, solved.gradient, energy)
-        self.baseline = Baseline(nu_t, stress, qoi.measure(flow), flow.y_plus(qoi.walls))
+        y_plus = flow.y_plus(qoi.walls) if qoi.walls else np.empty(0)
+        self.baseline = Baseline(nu_t, stress, qoi.measure(flow), y_plus)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -79,7 +83,7 @@ class OpenFoamLevel(FlowLevel):
             self.solved.mesh.link_into(work.folder)
             try:
                 try:
-                    folder = converge(work, case, self.solved.mesh, self.number)
+                    folder = converge(work, case, self.solved.mesh, self.number).folder
                 except NotConverged:
                     folder = self._ramp(work, nu_t, tau)
             except SampleFailure as error:
@@ -102,13 +106,15 @@ class OpenFoamLevel(FlowLevel):
             case = with_gradient(case)
         patches = self._patch_viscosity(nu_t)
         # Damping would cancel the viscosity of a wall function along with the rest.
-        wall_functions = max(values.max() for values in patches.values()) > 1e-6 * case.nu
+        wall_functions = any(values.max() > 1e-6 * case.nu for values in patches.values())
         if not careful or nu_t.any() or wall_functions:
             case = with_viscosity(case, mesh, nu_t, patches)
         else:
             case = with_damping(case, mesh, self.baseline.nu_t, patches)
         if tau is None:
             return case
+        if self.stress_fault:
+            raise RunError(self.stress_fault)
         extra = self._force.share(nu_t, self.baseline.nu_t) * self._defect
         return with_force(case, mesh, self._force(tau, extra))
 
@@ -133,9 +139,10 @@ class OpenFoamLevel(FlowLevel):
             }
             case = replace(case, fields=fields, data={**case.data, **start})
             tolerance = None if share == 1 else _RAMP_TOLERANCE
-            folder = converge(work, case, self.solved.mesh, self.number, tolerance=tolerance)
+            folder = converge(work, case, self.solved.mesh, self.number, tolerance=tolerance).folder
             names = ["0/U", "0/p", *(name for name in case.data if name.startswith("0/"))]
-            start = {name: (folder / name.removeprefix("0/")).read_bytes() for name in names}
+            files = {name: folder / name.removeprefix("0/") for name in names}
+            start = {name: file.read_bytes() for name, file in files.items() if file.exists()}
         return folder
 
     @cached_property

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 
+import numpy as np
+
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import StudyError
 from mlmcx._openfoam.controls import UTILITY_FILES
-from mlmcx._openfoam.geometry import dot
+from mlmcx._openfoam.geometry import dot, unit
 from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest, read_mesh
 from mlmcx._openfoam.settings import OpenFoamSettings
-from mlmcx._openfoam.syntax import Dictionary, dumps
+from mlmcx._openfoam.syntax import Dictionary, dumps, dumps_item, header
 from mlmcx._openfoam.workspace import ProgramFailed, workspace
+from mlmcx._types import Floats
 
 
 def with_counts(entries: Dictionary, count: Callable[[int, int], int]) -> Dictionary:
@@ -43,7 +46,7 @@ def block_mesh(
 def refined(mesh: PolyMesh, settings: OpenFoamSettings) -> PolyMesh:
     """Every cell split in each direction along which the flow varies. Zones are kept, sets not."""
     files = {f"{FOLDER}/{k}": data for k, data in mesh.files().items() if "sets/" not in k}
-    finer = made_from(files, settings, "refineMesh", "-overwrite")
+    finer = made_from(files | _directions(mesh), settings, "refineMesh", "-overwrite")
     if (broken := _broken(finer)) > 8 * _broken(mesh):
         raise StudyError(
             f"refineMesh cannot split this mesh, as happens with cells that are no hexahedra: "
@@ -51,6 +54,41 @@ def refined(mesh: PolyMesh, settings: OpenFoamSettings) -> PolyMesh:
             "list the cases as case.paths, or run a single level."
         )
     return finer
+
+
+def unsplit(mesh: PolyMesh) -> Floats:
+    """As rows, the directions in which a mesh is one cell thick, and refineMesh must be told so.
+
+    By itself it leaves out one empty or wedge direction, but none between cyclic or symmetry
+    patches.
+    """
+    geometry = mesh.geometry
+    sides = (patch.faces.start for patch in filter(len, mesh.patches.values()))
+    thin = [*np.eye(3)[list(geometry.flat)]]
+    for direction in (*np.eye(3), *unit(geometry.areas[list(sides)])):
+        heights = mesh.points @ direction
+        heights = (heights - heights.min()) / np.ptp(heights)
+        new = all(abs(direction @ other) < 0.1 for other in thin)
+        if new and np.minimum(heights, 1 - heights).max() < 1e-4:
+            thin.append(direction)
+    return np.array(thin if len(thin) > min(len(geometry.flat), 1) else []).reshape(-1, 3)
+
+
+def _directions(mesh: PolyMesh) -> dict[str, bytes]:
+    """The files that keep refineMesh from splitting the ``unsplit`` directions."""
+    if not 0 < len(thin := unsplit(mesh)) < 3:
+        return {}
+    first = unit(mesh.geometry.areas[:1] if len(thin) == 1 else np.cross(*thin)[None])[0]
+    axes = {"tan1": first.tolist(), "tan2": np.cross(thin[0], first).tolist()}
+    entries = {
+        "set": "all",
+        "coordinateSystem": "global",
+        "globalCoeffs": axes,
+        "directions": list(axes)[: 3 - len(thin)],
+        **dict.fromkeys(("useHexTopology", "geometricCut", "writeMesh"), "false"),
+    }
+    cells = header("all", "cellSet") + dumps_item(list(range(len(mesh))))
+    return {"system/refineMeshDict": dumps("refineMeshDict", entries), f"{FOLDER}/sets/all": cells}
 
 
 def _broken(mesh: PolyMesh) -> int:

@@ -52,7 +52,10 @@ class PolyMesh:
         for name, entries in zip(listed[::2], listed[1::2], strict=True):
             start = int(entries["startFace"])
             faces = slice(start, start + int(entries["nFaces"]))
-            patches[name] = Patch(entries["type"], faces, entries.get("neighbourPatch"))
+            groups = entries.get("inGroups", [])  # with or without a type and a count before it
+            groups = groups[-1] if isinstance(groups, tuple) else groups
+            named = tuple(groups) if isinstance(groups, list) else ()
+            patches[name] = Patch(entries["type"], faces, entries.get("neighbourPatch"), named)
         return patches
 
     @cached_property

@@ -3,6 +3,8 @@
 import re
 import shutil
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from itertools import count
 from math import prod
 from pathlib import Path
@@ -12,7 +14,7 @@ import numpy as np
 from mlmcx._errors import NotConverged
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import control_file
+from mlmcx._openfoam.clock import Clock
 from mlmcx._openfoam.convergence import INTERVAL, Monitor
 from mlmcx._openfoam.fields import read_cells
 from mlmcx._openfoam.polymesh import PolyMesh
@@ -20,8 +22,17 @@ from mlmcx._openfoam.workspace import Program, ProgramFailed, ProgramKilled, Wor
 from mlmcx._types import Floats
 
 _STOP = "converged"
-_TIME = re.compile(r"^Time = (\d+)\n", re.M)
+_TIME = re.compile(r"^Time = (\d\S*)\n", re.M)
 _FLOATING_POINT = re.compile(r"\b(nan|inf)\b|sigFpe::sigHandler|Continuity error cannot", re.I)
+
+
+@dataclass(frozen=True)
+class Converged:
+    """The time folder of a solution. ``change`` is the relative one over the last interval."""
+
+    folder: Path
+    iterations: int
+    change: float
 
 
 def converge(
@@ -31,29 +42,46 @@ def converge(
     level: int,
     *,
     tolerance: float | None = None,
+    oscillation: float | None = None,
     turbulent: bool = False,
-) -> Path:
-    """Solve a case in a workspace that has its mesh, and return the converged time folder.
+) -> Converged:
+    """Solve a case in a workspace that has its mesh.
 
     simpleFoam writes at a fixed interval and is ended once a written time passes the test. So the
     result does not depend on how far it had got by then. A ``turbulent`` run is a baseline: its
     eddy viscosity has to converge as well as its velocity, and it may oscillate more.
     """
-    settings = work.settings
+    settings, clock = work.settings, Clock.held_at(case.time)
     tolerance, ranks = tolerance or settings.tolerance, settings.ranks_on(level)
-    accepted = max(tolerance, settings.oscillation(baseline=turbulent))
+    accepted = max(tolerance, oscillation or settings.oscillation(baseline=turbulent))
 
-    def attempt() -> str:
-        _set_up(work, _stoppable(case) if ranks > 1 else case)
-        parts = _decompose(work, mesh, ranks) if ranks > 1 else [work.folder]
-        return _iterate(work, parts, Monitor(tolerance, accepted), case.nu if turbulent else None)
+    def attempt() -> Monitor:
+        _set_up(work, _stoppable(case) if ranks > 1 else case, settings.max_iterations, INTERVAL)
+        monitor, parts = Monitor(tolerance, accepted), _decompose(work, mesh, ranks)
+        _iterate(work, parts, clock, monitor, case.nu if turbulent else None)
+        return monitor
 
     try:
-        time = attempt()
+        monitor = attempt()
     except ProgramKilled:
         # A batch system that ends a job signals its worker too: give it time, and blame no sample.
         work.pause(3)
-        time = attempt()
+        monitor = attempt()
+    folder = _reconstructed(work, clock.name(monitor.iteration), ranks)
+    return Converged(folder, monitor.iteration, monitor.changes[-1])
+
+
+def advance(work: Workspace, case: Case, mesh: PolyMesh, iterations: int, ranks: int = 1) -> Path:
+    """The time folder after a given number of iterations, in a workspace that has the mesh."""
+    clock = Clock.held_at(case.time)
+    _set_up(work, case, iterations, iterations)
+    with _start(work, len(_decompose(work, mesh, ranks))) as program:
+        work.wait(program)
+    _check(program, _reached(program, clock))
+    return _reconstructed(work, clock.name(iterations), ranks)
+
+
+def _reconstructed(work: Workspace, time: str, ranks: int) -> Path:
     if ranks > 1:
         work.run("reconstructPar", "-time", time)
         if (uniform := work.folder / "processor0" / time / "uniform").is_dir():
@@ -72,34 +100,38 @@ def _stoppable(case: Case) -> Case:
     return case.with_function("stop", stop)
 
 
-def _set_up(work: Workspace, case: Case) -> None:
+def _set_up(work: Workspace, case: Case, iterations: int, interval: int) -> None:
     """Clear what an earlier attempt wrote, but for its log, which is numbered."""
     (work.folder / _STOP).unlink(missing_ok=True)
     if logs := list(work.folder.glob("log.simpleFoam*")):
         (work.folder / "log.simpleFoam").rename(work.folder / f"log.simpleFoam.{len(logs)}")
     for entry in work.folder.iterdir():
-        if re.fullmatch(r"(processor)?\d+", entry.name):
+        if re.match(r"(processor)?\d", entry.name):
             shutil.rmtree(entry)
-    base, limit = case.dictionaries["system/controlDict"], work.settings.max_iterations
-    work.write(case.files() | control_file(base, limit, INTERVAL))
+    work.write(case.runnable(iterations, interval))
 
 
-def _iterate(work: Workspace, parts: list[Path], monitor: Monitor, nu: float | None) -> str:
-    """With ``nu``, the whole viscosity is watched too."""
-    arguments, launcher = [], []
-    if len(parts) > 1:
-        arguments = ["-parallel"]
-        launcher = [word.replace("{ranks}", str(len(parts))) for word in work.settings.mpirun]
-        launcher += ["env", f"PWD={work.folder}"]  # mpirun resolves the link that hides spaces
-    with work.start("simpleFoam", *arguments, launcher=launcher) as program:
-        for time in map(str, _written_times(work, program)):
+def _start(work: Workspace, ranks: int) -> AbstractContextManager[Program]:
+    if ranks == 1:
+        return work.start("simpleFoam")
+    launcher = [word.replace("{ranks}", str(ranks)) for word in work.settings.mpirun]
+    launcher += ["env", f"PWD={work.folder}"]  # mpirun resolves the link that hides spaces
+    return work.start("simpleFoam", "-parallel", launcher=launcher)
+
+
+def _iterate(
+    work: Workspace, parts: list[Path], clock: Clock, monitor: Monitor, nu: float | None
+) -> None:
+    """Run until the monitor is content. With ``nu``, it watches the whole viscosity too."""
+    with _start(work, len(parts)) as program:
+        for time in map(clock.name, _written_iterations(work, program, clock)):
             folders = [part / time for part in parts]
             viscosity = [nu + _gather(folders, "nut")] if nu else []
             if monitor.converged([_gather(folders, "U"), *viscosity]):
                 if len(parts) > 1:
                     (work.folder / _STOP).touch()
                     work.wait(program)
-                return time
+                return
             for folder in folders:
                 shutil.rmtree(folder)
     raise NotConverged(f"reached max_iterations = {work.settings.max_iterations}, {monitor}")
@@ -107,6 +139,8 @@ def _iterate(work: Workspace, parts: list[Path], monitor: Monitor, nu: float | N
 
 def _decompose(work: Workspace, mesh: PolyMesh, ranks: int) -> list[Path]:
     """Slices of equal cell counts. Unlike scotch, that method is in every build of OpenFOAM."""
+    if ranks == 1:
+        return [work.folder]
     extent, slices = np.ptp(mesh.geometry.centres, axis=0), [1, 1, 1]
     extent[list(mesh.geometry.flat)] = 0
     while (left := ranks // prod(slices)) > 1:
@@ -118,13 +152,12 @@ def _decompose(work: Workspace, mesh: PolyMesh, ranks: int) -> list[Path]:
     return [work.folder / f"processor{rank}" for rank in range(ranks)]
 
 
-def _written_times(work: Workspace, program: Program) -> Iterator[int]:
-    """Each time that simpleFoam writes, once its log shows that it has moved on."""
+def _written_iterations(work: Workspace, program: Program, clock: Clock) -> Iterator[int]:
+    """Each iteration that simpleFoam writes, once its log shows that it has moved on."""
     time, wait = INTERVAL, 0.002
     while True:
         ended = program.process.poll() is not None
-        log = program.tail()
-        reached = max(map(int, _TIME.findall(log) or _TIME.findall(program.tail(10**5))), default=0)
+        reached = _reached(program, clock)
         # Under MPI another rank may still be writing while the first starts the next iteration.
         complete = reached if program.process.returncode == 0 else reached - 2
         wait = min(wait * 1.2, 0.25) if time > complete else max(wait / 2, 0.002)
@@ -134,6 +167,12 @@ def _written_times(work: Workspace, program: Program) -> Iterator[int]:
         if ended:
             return _check(program, reached)
         work.pause(wait)
+
+
+def _reached(program: Program, clock: Clock) -> int:
+    """The last iteration that simpleFoam has begun."""
+    times = _TIME.findall(program.tail()) or _TIME.findall(program.tail(10**5))
+    return max(map(clock.iteration, times), default=0)
 
 
 def _check(program: Program, reached: int) -> None:

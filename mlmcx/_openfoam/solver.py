@@ -3,11 +3,11 @@
 from abc import abstractmethod
 from dataclasses import replace
 
-from mlmcx._errors import RunError, SampleFailure
+from mlmcx._errors import NotConverged, RunError, SampleFailure
 from mlmcx._flow_solver import FlowLevel, FlowSolver
 from mlmcx._memory import require_memory
 from mlmcx._meshes.transfer import prolongation
-from mlmcx._openfoam.baseline import solve_baseline
+from mlmcx._openfoam.baseline import Solved, solve_baseline
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.fields import carry
 from mlmcx._openfoam.installation import find
@@ -54,16 +54,22 @@ class OpenFoamSolver(FlowSolver):
         qoi = self.qoi(level, case, mesh)
         if isinstance(coarser, OpenFoamLevel) and not solved:
             matrix = prolongation(coarser.meshes["cell"], qoi.meshes["cell"])
-            fields = dict(case.fields)
-            for name in fields.keys() & coarser.solved.case.fields.keys():
-                cells = carry(coarser.solved.case.fields[name]["internalField"], lambda: matrix)
+            fields, below = dict(case.fields), coarser.solved
+            for name in (fields.keys() & below.case.fields.keys()) - below.given:
+                cells = carry(below.case.fields[name]["internalField"], lambda: matrix)
                 fields[name] = fields[name] | {"internalField": cells}
             case = replace(case, fields=fields)
         try:
-            baseline = solve_baseline(case, mesh, level, self.settings)
-        except SampleFailure as error:
+            baseline = self.baseline(level, case, mesh)
+        except NotConverged as error:
             raise RunError(
                 f"The baseline of level {level} has no solution: {error} Make it converge there, "
                 f"or {self.without(level)}. For a limit cycle, raise openfoam.baseline_tremor."
             ) from None
+        except SampleFailure as error:
+            raise RunError(f"OpenFOAM cannot run the baseline of level {level}: {error}") from None
         return OpenFoamLevel(level, baseline, qoi, self.settings)
+
+    def baseline(self, level: int, case: Case, mesh: PolyMesh) -> Solved:
+        """A level's unperturbed solution."""
+        return solve_baseline(case, mesh, level, self.settings)

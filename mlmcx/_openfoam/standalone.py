@@ -1,11 +1,11 @@
 """Cases that stand on their own: those of failed solves, and exported samples."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 from mlmcx._cache import cache_folder
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import control_file
 from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest
 from mlmcx._openfoam.workspace import Workspace, write_files
 
@@ -14,9 +14,9 @@ _ITERATIONS = 2000
 
 def write_case(folder: Path, case: Case, mesh: PolyMesh) -> None:
     """Write a case that ``simpleFoam`` runs as it is, with a mesh of its own."""
-    base = case.dictionaries["system/controlDict"] | {"purgeWrite": 2}
+    counted = case if case.varies_in_time else replace(case, time=None)
     meshed = {f"{FOLDER}/{name}": data for name, data in mesh.files().items()}
-    write_files(folder, case.files() | control_file(base, _ITERATIONS, 100) | meshed)
+    write_files(folder, counted.runnable(_ITERATIONS, 100, purgeWrite=2) | meshed)
     (folder / "case.foam").touch()
 
 

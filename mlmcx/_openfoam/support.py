@@ -7,24 +7,18 @@ from typing import Any, NoReturn
 
 from mlmcx._errors import StudyError
 from mlmcx._openfoam import syntax
+from mlmcx._openfoam.controls import OFF, SOLUTION
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.syntax import Dictionary
+from mlmcx._openfoam.translation import TRANSPORT, TURBULENCE
 
-_NEEDED = (
-    "system/fvSchemes",
-    "system/fvSolution",
-    "constant/transportProperties",
-    "constant/turbulenceProperties",
-)
-_ORG = "written for the openfoam.org line. Convert it to the openfoam.com line"
+_NEEDED = ("system/fvSchemes", SOLUTION, TRANSPORT, TURBULENCE)
 _TELLTALES = {
     "constant/regionProperties": "a multi-region case",
     "constant/thermophysicalProperties": "compressible",
-    "constant/momentumTransport": _ORG,
-    "constant/physicalProperties": _ORG,
 }
+_READ_BY_SIMPLE_FOAM = re.compile(r"(transport|turbulence|MRF|RAS|LES|physical)Properties")
 _NOT_EDDY_VISCOSITY = ("LRR", "SSG", "EBRSM", "LienCubicKE", "ShihQuadraticKE")
-_OFF = ("off", "no", "false", "none", "0")
 _COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.S)
 _INCLUDE = re.compile(rb'#s?include(?:IfPresent)?\s*"([^"]+)"')
 _CODE = "needs a compiler. Replace it with plain values, #eval or an expression"
@@ -45,36 +39,45 @@ def refuse_folder(path: Path) -> None:
         raise StudyError(f"{path} is not an OpenFOAM case: it has no system/controlDict.")
     for name, why in _TELLTALES.items():
         if syntax.exists(path / name):
-            _refuse(path, f"{why} (it has {name})" if why != _ORG else why)
+            _refuse(path, f"{why} (it has {name})")
 
 
-def refuse_dictionaries(path: Path, found: Mapping[str, Dictionary]) -> None:
+def refuse_dictionaries(path: Path, control: Dictionary, found: Mapping[str, Dictionary]) -> None:
     """What shows in ``system`` and ``constant``."""
-    turbulence = found.get("constant/turbulenceProperties", {})
+    turbulence = found.get(TURBULENCE, {})
     if (kind := turbulence.get("simulationType", "RAS")) != "RAS":
         _refuse(path, "laminar" if kind == "laminar" else f"an {kind} case")
     ddt = syntax.dumps_item(found.get("system/fvSchemes", {}).get("ddtSchemes", {}).get("default"))
-    solver = found["system/controlDict"].get("application")
+    solver = control.get("solver", control.get("application"))
     # Under simpleFoam a time scheme only relaxes the turbulence equations.
-    simple = solver == "simpleFoam" and "SIMPLE" in found.get("system/fvSolution", {})
+    simple = solver == "simpleFoam" and "SIMPLE" in found.get(SOLUTION, {})
     if not simple and not re.search(rb"steadyState|none", ddt, re.I):
         _refuse(path, f"transient (its ddt scheme is {ddt.decode()})")
-    if solver not in (None, "simpleFoam"):
-        _refuse(path, f"a case for {solver}")
+    if other := _for_another_solver(path, str(solver)):
+        _refuse(path, f"a case for {solver} (it has {other})")
     if missing := [name for name in _NEEDED if name not in found]:
         raise StudyError(
             f"{path} has no {' and no '.join(missing)}. Set it up so that simpleFoam runs in it."
         )
     if (model := turbulence_model(turbulence)) in _NOT_EDDY_VISCOSITY:
         _refuse(path, f"closed by {model}, whose stress is not that of a linear eddy viscosity")
-    if model in (None, "laminar") or turbulence["RAS"].get("turbulence") in _OFF:
+    if model in (None, "laminar") or turbulence["RAS"].get("turbulence") in OFF:
         _refuse(path, "set to run without a turbulence model")
-    transport = found["constant/transportProperties"]
+    transport = found[TRANSPORT]
     if (fluid := transport.get("transportModel", "Newtonian")) != "Newtonian":
         _refuse(path, f"a case of a non-Newtonian fluid ({fluid})")
     if not syntax.number(transport.get("nu")) > 0:
-        raise StudyError(f"{path}/constant/transportProperties gives no viscosity nu above 0.")
-    _refuse_coded(path / "constant/fvOptions", found.get("constant/fvOptions"))
+        raise StudyError(f"{path}/constant gives no viscosity nu above 0.")
+
+
+def _for_another_solver(path: Path, solver: str) -> str | None:
+    """A file that simpleFoam would pass over. Without one, the solver's name is only stale."""
+    if solver in ("None", "simpleFoam"):
+        return None
+    files = [*path.glob("constant/*Properties"), *path.glob("constant/dynamicMeshDict")]
+    files += [*path.glob("0*/p_rgh*"), *path.glob("0*/Ua")]
+    others = (file for file in sorted(files) if not _READ_BY_SIMPLE_FOAM.fullmatch(file.name))
+    return next((str(file.relative_to(path)) for file in others), None)
 
 
 def turbulence_model(properties: Dictionary) -> str | None:
@@ -92,25 +95,22 @@ def refuse_fields(folder: Path, fields: Mapping[str, Dictionary]) -> None:
             )
     if re.match(r"\[\s*1\s+-1\s+-2\b", str(fields["p"].get("dimensions"))):
         _refuse(folder.parent, "compressible (p is in Pa)")
-    for name, field in fields.items():
-        _refuse_coded(folder / name, field.get("boundaryField"))
 
 
 def refuse_mesh(path: Path, mesh: PolyMesh) -> None:
     """What shows in the mesh."""
     for name, patch in mesh.patches.items():
-        if patch.kind in ("overset", "cyclicACMI", "processor"):
+        if patch.kind in ("overset", "cyclicACMI", "processor") or "nonConformal" in patch.kind:
             _refuse(path, f"meshed with a patch of type {patch.kind} ({name})")
-    if not any(patch.is_wall for patch in mesh.patches.values()):
-        raise StudyError(f"{path} has no patch of type wall. Give the walls that type.")
 
 
-def _refuse_coded(path: Path, entries: Any) -> None:
+def refuse_coded(path: Path, entries: Any) -> None:
+    """Boundary conditions and sources that OpenFOAM would compile."""
     if isinstance(entries, dict):
         if re.match(r"coded|\w+CodedSource", kind := str(entries.get("type"))):
             raise StudyError(f"{path} uses {kind}, which {_CODE}.")
         for value in entries.values():
-            _refuse_coded(path, value)
+            refuse_coded(path, value)
 
 
 def refuse_code(case: Path, file: Path, depth: int = 0) -> None:

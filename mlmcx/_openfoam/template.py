@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from mlmcx._errors import StudyError
-from mlmcx._openfoam.case import Case, CaseFolder
+from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.flow import flow_driver
+from mlmcx._openfoam.folder import CaseFolder
 from mlmcx._openfoam.level import QuantitiesOfInterest
 from mlmcx._openfoam.meshing import block_mesh, with_counts
 from mlmcx._openfoam.polymesh import PolyMesh, digest
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.solver import OpenFoamSolver
+from mlmcx._openfoam.translation import TRANSPORT
 from mlmcx._resources import shipped
 from mlmcx._types import Floats, Ints
 
@@ -34,7 +36,7 @@ class TemplateSolver(OpenFoamSolver):
                 f"Start from the copy that `mlmcx init {flow}-template` writes."
             )
         self.blocks = blocks[0]
-        self.case = case.with_entries("constant/transportProperties", nu=1 / reynolds)
+        self.case = replace(case, time=None).with_entries(TRANSPORT, nu=1 / reynolds)
 
     @abstractmethod
     def counts(self, level: int) -> tuple[int, int]:

@@ -33,6 +33,8 @@ exit $status
 """
 # Overflow is seen in the fields, without a stack trace. Concurrent MPI solves share no core.
 _DEFAULTS = {"FOAM_SIGFPE": "false", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+# Results are read rank by rank, whatever FOAM_FILEHANDLER or the site's controlDict prefer.
+_PLAIN_FILES = ("-fileHandler", "uncollated")
 _ENDED_FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGHUP)
 
 
@@ -105,7 +107,7 @@ class Workspace:
     def start(self, name: str, *arguments: str, launcher: Sequence[str] = ()) -> Iterator[Program]:
         """Start a program. Leaving the block ends it."""
         found, folder = find(self.settings), str(self.folder)
-        command = [*found.prefix, *launcher, name, "-case", folder, *arguments]
+        command = [*found.prefix, *launcher, name, "-case", folder, *_PLAIN_FILES, *arguments]
         log = self.folder / f"log.{name}"
         with log.open("wb") as output:
             process = subprocess.Popen(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mlmcx import StudyError
-from mlmcx._openfoam.case import CaseFolder
+from mlmcx._openfoam.folder import CaseFolder
 from mlmcx._openfoam.settings import OpenFoamSettings
 
 pytestmark = pytest.mark.usefixtures("openfoam")

@@ -13,7 +13,6 @@ from mlmcx._openfoam.settings import OpenFoamSettings
 
 TURBULENCE = "constant/turbulenceProperties"
 EDITS = [
-    ("system/controlDict", "simpleFoam", "SRFSimpleFoam", "a case for SRFSimpleFoam"),
     (TURBULENCE, "Type RAS", "Type LES", "an LES case"),
     (TURBULENCE, "Type RAS", "Type laminar", "is laminar"),
     (TURBULENCE, "RASModel kEpsilon", "model SSG", "closed by SSG"),
@@ -22,13 +21,12 @@ EDITS = [
     ("constant/transportProperties", "1e-5", "water", "no viscosity nu"),
     ("0/p", "[0 2 -2", "[1 -1 -2", "compressible"),
     ("0/U", "fixedValue;", "codedFixedValue; code #{ x = 1; #};", "codedFixedValue.*compiler"),
-    ("system/blockMeshDict", "(24 10", '(#calc "2*12" 10', "#calc.*compiler"),
+    ("system/blockMeshDict", "(24 10", '(#calc "rand()" 10', "#calc.*compiler"),
     ("0/k", "dimensions", '#include "../system/formula"\ndimensions', "formula uses #codeStream"),
     ("0/k", "dimensions", '#include "absent"\ndimensions', r"0/k: .*absent"),
     ("0/k", "dimensions", '#include "k"\ndimensions', "includes itself"),
     ("0/k", "type empty;", "type empty", r"0/k: line \d+: expected ';'"),
     ("0/k", "Field uniform 0.06", "Field nonuniform 2(1 1)", "2 values, but the mesh has 240"),
-    ("system/blockMeshDict", "type wall", "type patch", "no patch of type wall"),
     ("system/blockMeshDict", "(0 1 2 3 4", "(0 1 2 3 44", "blockMesh ended with code"),
 ]
 
@@ -56,7 +54,7 @@ def test_a_time_scheme_is_transient_unless_simplefoam_runs_it(diffuser):
     ("added", "removed", "message"),
     [
         ("constant/thermophysicalProperties", None, "compressible"),
-        ("constant/momentumTransport", None, "openfoam.org"),
+        ("constant/momentumTransport", None, "momentumTransport disagree"),
         ("constant/regionProperties", None, "multi-region"),
         ("system/snappyHexMeshDict", None, "Mesh it first"),
         ("system/createPatchDict", None, r"more than blockMesh \(createPatch"),

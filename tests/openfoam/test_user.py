@@ -169,7 +169,7 @@ def test_a_mesh_changed_after_blockmesh_is_refined_and_not_scaled(diffuser):
 
 def test_a_meshed_case_needs_no_blockmeshdict_that_runs(diffuser):
     diffuser.run("blockMesh")
-    diffuser.edit(BLOCKS, "(24 10", '(#calc "2*12" 10')
+    diffuser.edit(BLOCKS, "(24 10", '(#calc "rand()" 10')
     assert diffuser.solver().fingerprint()["levels"] == "refineMesh"
     with pytest.raises(StudyError, match=r"#calc.*refineMesh"):
         diffuser.solver(levels="blockMesh")

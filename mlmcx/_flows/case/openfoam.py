@@ -1,5 +1,6 @@
 """A user's own case on a hierarchy of meshes."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -9,35 +10,36 @@ from typing import Any
 import numpy as np
 
 from mlmcx._errors import StudyError
+from mlmcx._flow_solver import FlowLevel
+from mlmcx._flows.case.corrections import corrections
 from mlmcx._flows.case.quantities import CaseQuantities
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._meshes.mesh import AXES, Mesh
 from mlmcx._meshes.transfer import prolongation
-from mlmcx._openfoam.case import Case, CaseFolder
+from mlmcx._openfoam.baseline import Solved, as_baseline, solve_baseline
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import OPTIONS
+from mlmcx._openfoam.convergence import distance
 from mlmcx._openfoam.fields import carry, carry_boundary, is_list, values_of
+from mlmcx._openfoam.folder import CaseFolder
 from mlmcx._openfoam.installation import find
-from mlmcx._openfoam.level import QuantitiesOfInterest
-from mlmcx._openfoam.meshing import block_mesh, refined, scaled
-from mlmcx._openfoam.polymesh import PolyMesh, digest
+from mlmcx._openfoam.layout import meshing_steps, refuse_decomposed, time_value
+from mlmcx._openfoam.level import OpenFoamLevel, QuantitiesOfInterest
+from mlmcx._openfoam.meshing import block_mesh, refined, scaled, unsplit
+from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.solver import OpenFoamSolver
 from mlmcx._openfoam.support import refuse_mesh
 from mlmcx._openfoam.syntax import Dictionary, dumps_item, exists
+from mlmcx._openfoam.trial import try_inputs
 from mlmcx._openfoam.views import cell_mesh, periods
 from mlmcx._types import Floats
 
 # A finer mesh may bulge beyond a coarser one where a boundary is curved.
 _MARGIN = 0.01
 _REFINE = 'levels = "refineMesh" without coarsen'
-_MESH_TOOLS = (
-    "snappyHexMesh",
-    "topoSet",
-    "createPatch",
-    "createBaffles",
-    "extrudeMesh",
-    "mirrorMesh",
-    "refineMesh",
-)
+# A solution moves less than this between releases of OpenFOAM, and as it converges to the end.
+_NEAR = 0.05
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,15 @@ class UserFolder:
         """Read a case and, if its levels may be scaled, see whether blockMesh gives its mesh."""
         scalable = not chosen.paths and chosen.levels != "refineMesh"
         case, mesh, path = folder.case(), folder.mesh(), folder.path
-        later = [tool for tool in _MESH_TOOLS if exists(path / f"system/{tool}Dict")]
-        wanted = not later if mesh is None else scalable and "snappyHexMesh" not in later
+        later = meshing_steps(path) if mesh is None else []
+        snapped = exists(path / "system/snappyHexMeshDict")
+        wanted = not later if mesh is None else scalable and not snapped
+        asked = mesh is None or chosen.levels == "blockMesh" or chosen.coarsen > 0
         try:
-            blocks = folder.block_mesh() if wanted else None
+            blocks = folder.block_mesh(plain=not asked) if wanted else None
             made = block_mesh(*blocks, folder.settings) if blocks else None
         except StudyError as error:
-            if mesh is None or chosen.levels == "blockMesh" or chosen.coarsen:
+            if asked:
                 fix = "Or mesh the case yourself" if mesh is None else f"Or use {_REFINE}"
                 raise StudyError(f"{error} {fix}.") from None
             blocks = made = None  # The mesh is there, so it can be refined all the same.
@@ -70,6 +74,7 @@ class UserFolder:
             if any(path.glob("processor*")):
                 fix = "Run reconstructParMesh and reconstructPar"
             raise StudyError(f"{path} has no mesh in constant/polyMesh. {fix}.")
+        refuse_decomposed(path, mesh)
         refuse_mesh(path, mesh)
         for name, field in case.fields.items():
             cells = field.get("internalField")
@@ -83,7 +88,7 @@ class UserFolder:
     @property
     def solved(self) -> bool:
         """Whether its fields come from a run."""
-        return not self.folder.time.startswith("0.or") and float(self.folder.time) > 0
+        return time_value(self.folder.time) > 0
 
     def on(self, mesh: PolyMesh) -> Case:
         """The case on another mesh of the same geometry."""
@@ -119,11 +124,17 @@ def _alike(made: PolyMesh, mesh: PolyMesh) -> bool:
 class UserCase(OpenFoamSolver):
     """A user's case under simpleFoam. It is read once, so later changes disturb no study."""
 
-    def __init__(self, chosen: CaseSettings, settings: OpenFoamSettings) -> None:
+    def __init__(
+        self,
+        chosen: CaseSettings,
+        settings: OpenFoamSettings,
+        reader: type[CaseFolder] = CaseFolder,
+    ) -> None:
         self.chosen, self.settings = chosen, settings
         paths: list[Path] = chosen.paths or [path for path in [chosen.path] if path]
-        folders = [CaseFolder(path, settings, chosen.time) for path in paths]
-        find(settings)
+        folders = [reader(path, settings, chosen.time) for path in paths]
+        if reader.runs:
+            find(settings)
         self.sources = [UserFolder.read(folder, chosen) for folder in folders]
         self.max_levels = len(paths) if chosen.paths else None
         first = self.sources[0]
@@ -155,11 +166,25 @@ class UserCase(OpenFoamSolver):
         table = self.chosen.model_dump(mode="json", exclude={"path", "paths", "time", "levels"})
         first = self.sources[0]
         made = "paths" if self.chosen.paths else "blockMesh" if first.blocks else "refineMesh"
-        files = [digest(source.case.files()) + source.mesh.digest for source in self.sources]
-        return table | {"levels": made, "files": files}
+        files = [source.folder.digests[0] + source.mesh.digest for source in self.sources]
+        return table | {"levels": made, "files": files} | self._reached()
 
     def fingerprint_defaults(self) -> dict[str, Any]:
-        return self.chosen.defaults()
+        return self.chosen.defaults() | self._reached()
+
+    def _reached(self) -> dict[str, Any]:
+        """Archives that do not record these files are taken to have seen the same."""
+        digests = [source.folder.digests[1] for source in self.sources]
+        return {"reached": digests} if any(digests) else {}
+
+    def corrections(self, *, stress: bool) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for source in self.sources:
+            split = not (self.chosen.paths or source.blocks)
+            found |= corrections(
+                source.folder, source.mesh, self.chosen, split=split, stress=stress
+            )
+        return found
 
     def scalar_field(self, name: str) -> tuple[Mesh, Floats]:
         source = self.sources[-1]
@@ -175,12 +200,13 @@ class UserCase(OpenFoamSolver):
         if self.chosen.paths:
             return len(self._mesh(level))
         mesh = self.sources[0].mesh
-        return len(mesh) * 2.0 ** (len(mesh.geometry.axes) * (level - self.chosen.coarsen))
+        directions = 3 - max(len(mesh.geometry.flat), len(unsplit(mesh)))
+        return len(mesh) * 2.0 ** (directions * (level - self.chosen.coarsen))
 
     def check(self, levels: int) -> None:
         super().check(levels)
         source = self.sources[0]
-        options = dumps_item(source.case.dictionaries.get("constant/fvOptions", {}))
+        options = dumps_item(source.case.dictionaries.get(OPTIONS, {}))
         remeshed = not self.chosen.paths and (levels > 1 or self.chosen.coarsen)
         if remeshed and b"selectionMode cellSet;" in options:
             raise StudyError(
@@ -195,6 +221,55 @@ class UserCase(OpenFoamSolver):
         if (mesh := self._mesh(level)) is source.mesh:
             return source.case, mesh, source.solved
         return source.on(mesh), mesh, source.solved and level < self.chosen.coarsen
+
+    def prepare(self, level: int, coarser: FlowLevel | None) -> OpenFoamLevel:
+        flow = super().prepare(level, coarser)
+        if isinstance(coarser, OpenFoamLevel) and not self.chosen.paths:
+            flow.stress_fault = coarser.stress_fault
+        else:
+            flow.stress_fault = try_inputs(flow.solved.case, flow.solved.mesh, self.settings)
+        return flow
+
+    def baseline(self, level: int, case: Case, mesh: PolyMesh) -> Solved:
+        source = self.sources[level if self.chosen.paths else 0]
+        solution = mesh is source.mesh and source.folder.holds_solution
+        kept = self.chosen.baseline == "solution"
+        if solution and kept:
+            case = replace(case, data={**case.data, **source.folder.restart()})
+            if found := as_baseline(case, mesh, level, self.settings):
+                return found
+        solved = solve_baseline(case, mesh, level, self.settings, bold_first=kept)
+        if solution:
+            self._compare(source, solved)
+        return solved
+
+    def _compare(self, source: UserFolder, solved: Solved) -> None:
+        """A baseline far from the user's solution solves another problem, unless that is young.
+
+        An error that falls geometrically takes three times as long from 5% to the tolerance as
+        from 100% to 5%. So a run that was merely cut short has had under half of the iterations
+        that were still to come.
+        """
+        ours, theirs = (
+            [values_of(case.fields["U"]["internalField"], len(source.mesh))]
+            for case in (solved.case, source.case)
+        )
+        if (gap := distance(ours, theirs)) < _NEAR:
+            return
+        folder = source.folder
+        text = (
+            f"Solved on, the velocity moves {gap:.0%} away from that in {folder.path / folder.time}"
+        )
+        asked = self.chosen.baseline == "solve" and "baseline" in self.chosen.model_fields_set
+        if asked or folder.iterations < solved.iterations / 2:
+            warnings.warn(f"{text}, which is not the baseline.", RuntimeWarning, stacklevel=2)
+            return
+        raise StudyError(
+            f"{text}, though that had the time to converge. So it solves another problem: the "
+            "case has changed since, or its solution came from another solver, a library or a "
+            "function object that acts on the flow, or the flow is not steady. Restore the case, "
+            'or set case.baseline = "solve" to study what simpleFoam makes of it as it is.'
+        )
 
     def _mesh(self, level: int) -> PolyMesh:
         if self.chosen.paths:

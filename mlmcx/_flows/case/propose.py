@@ -8,13 +8,17 @@ import numpy as np
 
 from mlmcx._errors import StudyError
 from mlmcx._flows.case.openfoam import UserCase, UserFolder
-from mlmcx._flows.case.quantities import sheared_walls
+from mlmcx._flows.case.quantities import sheared_walls, stored_components
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._meshes.mesh import AXES
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.fields import values_of
 from mlmcx._openfoam.meshing import block_mesh, scaled
+from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.support import turbulence_model
 from mlmcx._openfoam.syntax import number
+from mlmcx._openfoam.trial import try_case, try_inputs
 from mlmcx._openfoam.views import patch_faces, periods, thickness
 from mlmcx._types import Floats
 
@@ -30,6 +34,16 @@ _SINGLE = """\
 # Not all cells are hexahedra, which refineMesh needs. So this study has one level, and is plain
 # Monte Carlo. For more levels, mesh the case at several sizes and give paths."""
 
+_WALLS = """\
+walls = {walls}    # shear and pressure are stored on these
+
+[case.forces]
+patches = {loaded}
+density = {density}
+{coefficients}
+# origin = [0.0, 0.0, 0.0]    # adds the moment about this point
+"""
+
 _STUDY = """\
 # A simpleFoam case of {cells} cells with the {model} model. Its folder is only ever read.
 # Lengths are in metres.
@@ -43,16 +57,10 @@ kind = "case"
 [case]
 path = {path}
 time = {time}    # the boundary conditions and the first guess come from this folder
+baseline = "solution"    # if that is converged, it is the baseline and is not solved again
 {levels}
 # paths = ["coarse", "medium", "fine"]    # or cases that you meshed, in place of the keys above
-walls = {walls}    # shear and pressure are stored on these
-
-[case.forces]
-patches = {loaded}
-density = {density}
-{coefficients}
-# origin = [0.0, 0.0, 0.0]    # adds the moment about this point
-
+{walls}
 [case.probes]    # each gives u_at_NAME, p_at_NAME and so on
 # middle = {probe}
 
@@ -87,6 +95,8 @@ def propose_study(case_dir: Path, out: Path) -> str:
     """The text of a study that runs as it is when saved as ``out``."""
     source = UserCase(CaseSettings(path=case_dir), OpenFoamSettings()).sources[0]
     case, mesh, path = source.case, source.mesh, source.folder.path
+    started = try_case(case, mesh, source.folder.settings)
+    try_inputs(started, mesh, source.folder.settings)
     axes, walls = mesh.geometry.axes, sheared_walls(case, mesh)
     bodies = [name for name in walls if _is_immersed(source, name)]
     low, high = _bounds(source, bodies or walls)
@@ -98,6 +108,12 @@ def propose_study(case_dir: Path, out: Path) -> str:
     centres = mesh.geometry.centres
     middle = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
     levels, count = _levels(source)
+    on_walls = _WALLS.format(
+        walls=_toml(walls),
+        loaded=_toml(bodies or walls),
+        density=_toml(number(density)),
+        coefficients=_coefficients(source, stream, high - low),
+    )
     return _STUDY.format(
         cells=len(mesh),
         model=_toml(turbulence_model(case.dictionaries["constant/turbulenceProperties"]))[1:-1],
@@ -107,17 +123,21 @@ def propose_study(case_dir: Path, out: Path) -> str:
         levels=levels,
         count=count,
         samples=_toml([16, 4][:count]),
-        walls=_toml(walls),
-        loaded=_toml(bodies or walls),
-        density=_toml(number(density)),
-        coefficients=_coefficients(source, stream, high - low),
+        walls=on_walls if walls else "",
         probe=_toml(np.where(np.abs(middle) > 1e-9 * extent.max(), middle, 0.0)),
         region=_toml({AXES[i]: [low[i] - lengths[i], high[i] + lengths[i]] for i in axes}),
         taper=_toml(lengths[axes].min()),
         lengths=_toml({AXES[i]: float(f"{lengths[i]:.2g}") for i in axes}),
         periodic=f"periodic = {_toml(periodic)}\n" if periodic else "",
-        quantity=_toml("uvw"[axes[0]]),
+        quantity=_toml(main_component(started, mesh)),
     )
+
+
+def main_component(case: Case, mesh: PolyMesh) -> str:
+    """The stored component of a case's velocity that holds the most energy."""
+    velocity = values_of(case.fields["U"]["internalField"], len(mesh))
+    energy = mesh.geometry.volumes @ np.square(velocity)
+    return "uvw"[max(stored_components(mesh), key=lambda axis: energy[axis])]
 
 
 def _path_from(folder: Path, path: Path) -> str:
@@ -142,9 +162,11 @@ def _levels(source: UserFolder) -> tuple[str, int]:
 
 
 def _bounds(source: UserFolder, patches: list[str]) -> tuple[Floats, Floats]:
+    """The box around some patches, or around the mesh if there are none."""
     mesh = source.mesh
-    faces = np.zeros(len(mesh.owner), dtype=bool)
-    faces[patch_faces(mesh, patches)] = True
+    faces = np.full(len(mesh.owner), not patches)
+    if patches:
+        faces[patch_faces(mesh, patches)] = True
     points = mesh.points[mesh.vertices[np.repeat(faces, np.diff(mesh.offsets))]]
     return points.min(axis=0), points.max(axis=0)
 

@@ -10,7 +10,7 @@ from mlmcx._meshes.mesh import AXES
 from mlmcx._meshes.transfer import interpolation
 from mlmcx._model import Quantity, Values
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import matches
+from mlmcx._openfoam.fields import condition
 from mlmcx._openfoam.flow import Flow, flow_driver
 from mlmcx._openfoam.geometry import CONSTRAINTS, dot, norm
 from mlmcx._openfoam.level import QuantitiesOfInterest
@@ -19,7 +19,7 @@ from mlmcx._openfoam.views import cell_mesh, face_mesh, patch_faces
 from mlmcx._types import Floats
 
 _STRESS = "m^2/s^2"
-_FREE_PRESSURE = ("zeroGradient", "fixedFluxPressure", "fixedGradient", "slip", *CONSTRAINTS)
+FREE_PRESSURE = ("zeroGradient", "fixedFluxPressure", "fixedGradient", "slip", *CONSTRAINTS)
 
 
 class CaseQuantities(QuantitiesOfInterest):
@@ -33,17 +33,15 @@ class CaseQuantities(QuantitiesOfInterest):
         if self.forces:
             _chosen("case.forces.patches", self.forces.patches, case, mesh)
         cells = cell_mesh(mesh)
-        self.meshes = {"cell": cells, "face": face_mesh(mesh, self.walls)}
+        self.meshes = {"cell": cells}
+        if self.walls:
+            self.meshes["face"] = face_mesh(mesh, self.walls)
         self.h = float(cells.volume.mean() ** (1 / len(cells.axes)))
-        wedge = any(patch.kind == "wedge" for patch in mesh.patches.values())
-        self.components = [0, 1, 2] if wedge else mesh.geometry.axes
+        self.components = stored_components(mesh)
         # A planar flow turns a body only about its normal.
-        self.turning = [0, 1, 2] if wedge else list(mesh.geometry.flat or range(3))
-        self.floating = all(
-            entries.get("type") in _FREE_PRESSURE
-            for entries in case.fields["p"]["boundaryField"].values()
-            if isinstance(entries, dict)
-        )
+        self.turning = [0, 1, 2] if len(self.components) == 3 else list(mesh.geometry.flat)
+        self.loads = self.forces and Loads(self.forces, mesh, self.components, self.turning)
+        self.floating = pressure_floats(case, mesh)
         self.probes = {
             name: interpolation(cells, _inside(name, point, mesh))
             for name, point in settings.probes.items()
@@ -55,13 +53,15 @@ class CaseQuantities(QuantitiesOfInterest):
             "uvw"[i]: Quantity("cell", f"velocity along {AXES[i]}", "m/s") for i in self.components
         }
         fields["p"] = Quantity("cell", "kinematic pressure, with the isotropic stress", _STRESS)
-        found = fields | {
-            "tau_w": Quantity("face", "magnitude of the kinematic wall shear stress", _STRESS),
-            "p_w": Quantity("face", "kinematic wall pressure", _STRESS),
-        }
+        found = dict(fields)
+        if self.walls:
+            text = "magnitude of the kinematic wall shear stress"
+            found["tau_w"] = Quantity("face", text, _STRESS)
+            found["p_w"] = Quantity("face", "kinematic wall pressure", _STRESS)
         for axis in (AXES[i] for i in self.components):
-            text = f"kinematic wall shear stress along {axis}"
-            found[f"tau_w_{axis}"] = Quantity("face", text, _STRESS)
+            if self.walls:
+                text = f"kinematic wall shear stress along {axis}"
+                found[f"tau_w_{axis}"] = Quantity("face", text, _STRESS)
             if self.forces:
                 found[f"force_{axis}"] = Quantity(None, f"force along {axis}", "N")
         if self.forces and self.forces.origin:
@@ -83,31 +83,39 @@ class CaseQuantities(QuantitiesOfInterest):
         datum = np.average(pressure, weights=volumes) if self.floating else 0.0
         fields = {"uvw"[i]: flow.cells["U"][:, i].copy() for i in self.components}
         fields["p"] = pressure - datum
-        shear = flow.traction(self.walls)
-        values: dict[str, float | Floats] = {
-            **fields,
-            "tau_w": norm(shear),
-            "p_w": flow.on("p", self.walls) - datum,
-            **{f"tau_w_{AXES[i]}": shear[:, i].copy() for i in self.components},
-        }
-        if self.forces:
-            values |= self._loads(flow, self.forces, datum)
+        values: dict[str, float | Floats] = {**fields}
+        if self.walls:
+            shear = flow.traction(self.walls)
+            values |= {"tau_w": norm(shear), "p_w": flow.on("p", self.walls) - datum}
+            values |= {f"tau_w_{AXES[i]}": shear[:, i].copy() for i in self.components}
+        if self.loads:
+            loaded = self.loads.settings.patches
+            values |= self.loads(flow.on("p", loaded) - datum, flow.traction(loaded))
         if flow.drive is not None:
             values["pressure_gradient"] = flow.drive
         for probe, weights in self.probes.items():
             values |= {f"{k}_at_{probe}": float((weights @ v)[0]) for k, v in fields.items()}
         return values
 
-    def _loads(self, flow: Flow, forces: ForceSettings, datum: float) -> dict[str, float]:
-        faces, geometry = patch_faces(flow.mesh, forces.patches), flow.mesh.geometry
-        areas = geometry.areas[faces]
-        each = (flow.on("p", forces.patches) - datum)[:, None] * areas
-        each += norm(areas)[:, None] * flow.traction(forces.patches)
+
+class Loads:
+    """Forces, moments and coefficients, linear in the pressure and traction on some walls."""
+
+    def __init__(
+        self, settings: ForceSettings, mesh: PolyMesh, components: list[int], turning: list[int]
+    ) -> None:
+        faces, geometry = patch_faces(mesh, settings.patches), mesh.geometry
+        self.settings, self._components, self._turning = settings, components, turning
+        self._areas, self._centres = geometry.areas[faces], geometry.face_centres[faces]
+
+    def __call__(self, pressure: Floats, traction: Floats) -> dict[str, float]:
+        forces, areas = self.settings, self._areas
+        each = pressure[:, None] * areas + norm(areas)[:, None] * traction
         total = each.sum(axis=0)
-        loads = {f"force_{AXES[i]}": forces.density * total[i] for i in self.components}
+        loads = {f"force_{AXES[i]}": forces.density * total[i] for i in self._components}
         if forces.origin:
-            moment = np.cross(geometry.face_centres[faces] - forces.origin, each).sum(axis=0)
-            loads |= {f"moment_{AXES[i]}": forces.density * moment[i] for i in self.turning}
+            moment = np.cross(self._centres - forces.origin, each).sum(axis=0)
+            loads |= {f"moment_{AXES[i]}": forces.density * moment[i] for i in self._turning}
         if forces.speed and forces.area:
             for name, direction in _directions(forces).items():
                 along = total @ direction / np.linalg.norm(direction)
@@ -122,27 +130,33 @@ def _directions(forces: ForceSettings | None) -> dict[str, list[float]]:
     return {"drag_coefficient": forces.drag_direction} | lift
 
 
+def stored_components(mesh: PolyMesh) -> list[int]:
+    """The axes along which a vector may point: all but the normals of empty patches."""
+    wedge = any(patch.kind == "wedge" for patch in mesh.patches.values())
+    return [0, 1, 2] if wedge else mesh.geometry.axes
+
+
+def pressure_floats(case: Case, mesh: PolyMesh) -> bool:
+    """Whether no boundary fixes the level of the pressure."""
+    used = (name for name, patch in mesh.patches.items() if len(patch))
+    return all(condition(case.fields["p"], mesh, k).get("type") in FREE_PRESSURE for k in used)
+
+
 def sheared_walls(case: Case, mesh: PolyMesh) -> list[str]:
     """The wall patches that the flow sticks to."""
-    conditions = case.fields["U"]["boundaryField"]
-
-    def slips(name: str) -> bool:
-        keys = [name] if name in conditions else [key for key in conditions if matches(key, name)]
-        return bool(keys) and conditions[keys[-1]].get("type") == "slip"
-
-    return [name for name, patch in mesh.patches.items() if patch.is_wall and not slips(name)]
+    walls = (name for name, patch in mesh.patches.items() if patch.is_wall)
+    return [name for name in walls if condition(case.fields["U"], mesh, name).get("type") != "slip"]
 
 
 def _chosen(key: str, names: list[str] | None, case: Case, mesh: PolyMesh) -> list[str]:
-    walls = sheared_walls(case, mesh)
-    if not walls:
-        raise StudyError("The case has no patch of type wall that the flow sticks to.")
+    walls = [name for name, patch in mesh.patches.items() if patch.is_wall]
     for name in names or ():
         if name not in walls:
-            raise StudyError(f"{key}: {name!r} is no wall of the case. {suggest(name, walls)}")
+            hint = suggest(name, walls) if walls else "It has no patch of type wall."
+            raise StudyError(f"{key}: {name!r} is no wall of the case. {hint}")
     if names and len(set(names)) < len(names):
         raise StudyError(f"{key} names a patch twice.")
-    return names or walls
+    return names or sheared_walls(case, mesh)
 
 
 def _inside(name: str, point: list[float], mesh: PolyMesh) -> Floats:

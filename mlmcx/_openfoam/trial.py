@@ -1,0 +1,82 @@
+"""A few iterations that show, before any long solve, whether a case runs and heeds its inputs.
+
+Nothing here knows what a case contains, so it also finds the faults that no list names.
+"""
+
+import numpy as np
+
+from mlmcx._cache import Arrays, cached
+from mlmcx._errors import SampleFailure, StudyError
+from mlmcx._openfoam.baseline import cache_key, started_from
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import SOLUTION, unstopped
+from mlmcx._openfoam.fields import read_cells
+from mlmcx._openfoam.flow import with_gradient
+from mlmcx._openfoam.frozen import with_force, with_viscosity
+from mlmcx._openfoam.polymesh import PolyMesh, pack, unpack
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.simple import advance
+from mlmcx._openfoam.workspace import ProgramKilled, workspace
+from mlmcx._types import Floats
+
+_ITERATIONS = 2
+
+
+def try_case(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> Case:
+    """The case after its first iterations, or a StudyError in OpenFOAM's words."""
+    with workspace(settings) as work:
+        mesh.link_into(work.folder)
+        try:
+            return started_from(advance(work, _unstopped(case), mesh, _ITERATIONS), case)
+        except SampleFailure as error:
+            raise StudyError(f"OpenFOAM cannot start this case: {error}.") from None
+
+
+def try_inputs(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> str | None:
+    """Raise a StudyError unless a given eddy viscosity arrives and moves the flow.
+
+    Returns why a force does not, if it does not: only a random stress needs one.
+    """
+    key = cache_key(case, mesh, settings)
+    fault = unpack("fault", cached("openfoam-inputs", key, lambda: _try(case, mesh, settings)))
+    return fault["force"].decode() or None
+
+
+def _try(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> Arrays:
+    size, case = len(mesh), _unstopped(case)
+
+    def run(tried: Case, nu_t: Floats) -> Floats:
+        folder = advance(work, tried, mesh, _ITERATIONS)
+        if not np.allclose(read_cells(folder, "nut", size), nu_t, rtol=1e-6, atol=0):
+            raise SampleFailure("a source of the case changes the given eddy viscosity")
+        return read_cells(folder, "U", size)
+
+    def require_move(velocity: Floats) -> None:
+        if np.abs(velocity - first).max() <= 1e-13 * np.abs(first).max():
+            raise SampleFailure("it does not move the flow, so every sample would be the same")
+
+    nu_t = np.full(size, 100 * case.nu)
+    frozen = with_viscosity(case, mesh, nu_t, {})
+    with workspace(settings) as work:
+        mesh.link_into(work.folder)
+        try:
+            first = run(with_gradient(frozen), nu_t)
+            require_move(run(with_gradient(with_viscosity(case, mesh, 2 * nu_t, {})), 2 * nu_t))
+        except SampleFailure as error:
+            raise StudyError(
+                f"An eddy viscosity cannot be imposed on this case: {error}."
+            ) from None
+        inertia = np.square(first).mean() / np.ptp(mesh.points, axis=0).max()
+        force = inertia * np.random.default_rng(0).standard_normal((size, 3)) / 100
+        try:
+            require_move(run(with_gradient(with_force(frozen, mesh, force)), nu_t))
+            fault = ""
+        except ProgramKilled:
+            raise
+        except SampleFailure as error:
+            fault = f'A stress cannot be imposed on this case: {error}. Use closure.kind = "rev".'
+    return pack("fault", {"force": fault.encode()})
+
+
+def _unstopped(case: Case) -> Case:
+    return case.with_file(SOLUTION, unstopped(case.dictionaries[SOLUTION], 0))
