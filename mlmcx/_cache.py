@@ -1,7 +1,8 @@
 """Arrays that are slow to compute, kept on disk between studies.
 
 The cache only saves time: an entry that cannot be read is computed again, and one that cannot be
-written is not kept.
+written is not kept. Nor does a process wait long for another that computes the same entry: that
+one may be suspended, or have died on a file system where a lock outlives its owner.
 """
 
 import hashlib
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from platformdirs import user_cache_path
 
 Arrays = dict[str, NDArray[Any]]
+_WAIT_SECONDS = 60.0
 
 
 def cache_folder() -> Path:
@@ -27,7 +29,7 @@ def cache_folder() -> Path:
 
 
 def cached(name: str, key: Mapping[str, object], compute: Callable[[], Arrays]) -> Arrays:
-    """The result of ``compute``, which runs in one process while others wait for it.
+    """The result of ``compute``, which runs in one process while others wait a while for it.
 
     ``key`` holds, as JSON values, all that the result depends on, with a version of the scheme.
     """
@@ -36,9 +38,9 @@ def cached(name: str, key: Mapping[str, object], compute: Callable[[], Arrays]) 
     if (arrays := _read(path)) is not None:
         return arrays
     with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):  # Read-only, or a file system without locks.
+        with suppress(OSError, NotImplementedError):  # Read-only, without locks, or held too long.
             path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(path.with_suffix(".lock")))
+            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=_WAIT_SECONDS))
         if (arrays := _read(path)) is None:
             arrays = {label: np.asarray(array) for label, array in compute().items()}
             _write(path, arrays)

@@ -1,9 +1,13 @@
+import errno
+import os
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
+from mlmcx import _cache
 from mlmcx._cache import cached
 
 
@@ -35,6 +39,39 @@ def test_one_caller_computes_while_the_others_wait():
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda _: cached("x", {}, compute)["x"][-1], range(4)))
     assert (found, compute.calls) == ([99] * 4, 1)
+
+
+def test_a_caller_that_never_ends_is_not_waited_for(monkeypatch):
+    monkeypatch.setattr(_cache, "_WAIT_SECONDS", 0.1)
+    begun, resumed = threading.Event(), threading.Event()
+
+    def suspended():
+        begun.set()
+        resumed.wait(120)
+        return {"x": np.zeros(1)}
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(cached, "x", {}, suspended)
+        begun.wait()
+        found = cached("x", {}, Computation())
+        resumed.set()
+    assert found["x"][-1] == 99
+
+
+@pytest.mark.filterwarnings("ignore:.*flock")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_lock_file_left_where_there_are_no_locks_is_not_waited_for(folder, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    cached("x", {}, Computation())
+    (path,) = folder.glob("*.npz")
+    path.unlink()
+    path.with_suffix(".lock").write_text("1\nanother-node\n")
+    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr(_cache, "_WAIT_SECONDS", 0.1)
+    assert cached("x", {}, Computation())["x"][-1] == 99
+    assert path.exists()
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,7 @@ class _BatchPool(OwnPool):
         self._wanted = 0
         self._error: Exception | None = None
         self._refusal: str | None = None
+        self._listing_error: str | None = None
         self._unconnected, self._unproductive = _FailureCount(3), _FailureCount(20)
         self._next_submission = self._polled = self._needed = time.monotonic()
         self._had_jobs = -math.inf
@@ -96,6 +97,8 @@ class _BatchPool(OwnPool):
     def note(self) -> str:
         if self._refusal:
             return f"a job was refused: {self._refusal.splitlines()[-1]}"
+        if self._listing_error:
+            return f"the jobs cannot be listed: {self._listing_error.splitlines()[-1]}"
         waiting = sum(job.waiting for job in list(self._submitted.jobs))
         return (
             f"{waiting} job{'s' * (waiting > 1)} waiting in the queue" if waiting else super().note
@@ -137,7 +140,7 @@ class _BatchPool(OwnPool):
             if not job.connected and job.name in self._monitor.joined:
                 job.connected, job.waiting, self._unconnected.count = True, False, 0
             if job.name in workers:
-                job.last_seen = now
+                job.last_seen, job.misses = now, []
         workerless = [job for job in self._submitted.jobs if job.name not in workers]
         # Ask often just after a change, and seldom while jobs sit in the queue.
         quiet = min((now - job.last_seen for job in workerless), default=math.inf)
@@ -146,15 +149,15 @@ class _BatchPool(OwnPool):
 
     def _poll(self, workerless: list[Job]) -> None:
         try:
-            live = self._plan.system.jobs()
-        except RunError:
-            return  # the batch system is down for now, which says nothing of the jobs
+            states = self._plan.system.states([job.id for job in workerless])
+        except RunError as error:  # That the batch system is down says nothing of the jobs.
+            self._listing_error = str(error)
+            return
         finally:
             self._polled = time.monotonic()
+        self._listing_error = None
         for job in workerless:
-            if job.id in live:
-                job.waiting = live[job.id]
-            else:
+            if job.has_ended(states.get(job.id), self._polled):
                 self._handle_ended_job(job)
 
     def _handle_ended_job(self, job: Job) -> None:

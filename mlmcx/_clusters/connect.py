@@ -47,7 +47,7 @@ def connect(
     if profile.kind == "local":
         count = profile.workers or max(1, cpu_count() // (profile.cores_per_worker or 1))
         require_memory(count * _WORKER_BYTES, f"Starting {count} workers", "Ask for fewer.")
-        return local_pool(count, dashboard=dashboard)
+        return local_pool(count, dashboard=dashboard, tls=profile.tls)
     from mlmcx._clusters.batch import batch_pool
     from mlmcx._clusters.jobs import JobPlan
 

@@ -14,6 +14,7 @@ from mlmcx._cache import cache_folder
 from mlmcx._clusters import wall_time
 from mlmcx._clusters.pool import WORKER_ENVIRONMENT
 from mlmcx._clusters.profile import Profile, load_profile
+from mlmcx._clusters.resources import pbs_request, slurm_request
 from mlmcx._clusters.systems import SYSTEMS
 from mlmcx._errors import StudyError
 
@@ -40,6 +41,9 @@ class JobPlan:
         self.max_jobs = min(filter(None, (profile.jobs, by_workers)), default=_DEFAULT_JOBS)
         self.walltime = _seconds(str(profile.walltime or self.setting("walltime")), profile.kind)
         self.usable_seconds = self.walltime - min(_LEAVING_SECONDS, self.walltime // 10)
+        self.memory = (
+            profile.memory or self.setting("memory") or f"{_GIB_PER_CORE * self.cores} GiB"
+        )
         self.interface = profile.interface or self.setting("interface")
         self.shared = profile.shared or self._path("shared-temp-directory") or cache_folder()
         self.logs = profile.logs or self._path("log-directory")
@@ -56,7 +60,8 @@ class JobPlan:
 
     def script(self, name: str, scheduler: str, folder: Path) -> str:
         """The script of one job. ``folder`` holds the run's certificates."""
-        profile, directive = self.profile, f"#{'SBATCH' if self.profile.kind == 'slurm' else 'PBS'}"
+        profile = self.profile
+        directives, skipped = self._header()
         python = profile.python or self.setting("python")
         configured_name = self.setting("name")
         minutes, seconds = divmod(self.walltime, 60)
@@ -68,7 +73,7 @@ class JobPlan:
             account=profile.account,
             cores=self.cores,
             processes=self.processes,
-            memory=profile.memory or self.setting("memory") or f"{_GIB_PER_CORE * self.cores} GiB",
+            memory=self.memory,
             walltime=f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}",
             interface=self.interface,
             # With exec, the job lasts until the workers have answered a signal.
@@ -76,17 +81,27 @@ class JobPlan:
             local_directory=_expandable(profile.scratch) if profile.scratch else None,
             worker_extra_args=[*self.setting("worker-extra-args"), *self._arguments(folder)],
             job_script_prologue=self._prologue(self.log(name, folder)),
-            job_directives_skip=[
-                *self.setting("job-directives-skip"),
-                *(f"{directive} {flag} " for flag in ("-o", "-e")),
-            ],
-            job_extra_directives=[
-                *self.system.no_logs,
-                *self.setting("job-extra-directives"),
-                *profile.directives,
-            ],
+            job_directives_skip=skipped,
+            job_extra_directives=directives,
         )
         return f"{job.job_script().rstrip()}\n"
+
+    def _header(self) -> tuple[list[str], list[str]]:
+        """The directives to add to dask-jobqueue's, and text that marks those of its to drop."""
+        given = [*self.setting("job-extra-directives"), *self.profile.directives]
+        skipped, prefix = list(self.setting("job-directives-skip")), self.system.directive
+        memory = None if self.profile.memory is False else self.memory
+        if self.profile.kind == "slurm":
+            request = slurm_request(self.setting("job-cpu") or self.cores, memory, given + skipped)
+        else:
+            request = pbs_request(self.cores, memory, given, self.setting("resource-spec"))
+        added = [
+            line for line in request.added if not any(s in f"{prefix} {line}" for s in skipped)
+        ]
+        return (
+            [*added, *self.system.no_logs, *given],
+            [*skipped, *request.dropped, f"{prefix} -o ", f"{prefix} -e "],
+        )
 
     def _arguments(self, folder: Path) -> list[str]:
         """These follow dask-jobqueue's own, and so override them.

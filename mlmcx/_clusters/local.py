@@ -6,9 +6,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
-from distributed import Client
+from distributed import Client, Security
 
 from mlmcx._clusters.pool import WORKER_ENVIRONMENT, Pool
 from mlmcx._clusters.scheduler import LOOPBACK, OwnPool, start_scheduler
@@ -31,12 +31,18 @@ class _Supervisor:
             bufsize=0,
         )
 
-    def connect(self, address: str) -> None:
+    def connect(self, address: str, security: Security | None) -> None:
+        """The key goes through the pipe: other users can read a command line."""
+        tls = security and security.get_tls_config_for_role("worker")
+        self._settings = json.dumps([address, tls, sys.path], default=str).encode() + b"\n"
+        self._send_settings()
+
+    def _send_settings(self) -> None:
         assert self._process.stdin is not None
         with suppress(BrokenPipeError):
-            self._process.stdin.write(json.dumps([address, sys.path], default=str).encode() + b"\n")
+            self._process.stdin.write(self._settings)
 
-    def restart_if_killed(self, address: str) -> None:
+    def restart_if_killed(self) -> None:
         code = self._process.poll()
         if code is None:
             return
@@ -47,7 +53,7 @@ class _Supervisor:
             )
         self.close()
         self._start()
-        self.connect(address)
+        self._send_settings()
 
     def close(self) -> None:
         """It is sent a line, since forks of the driver may hold the pipe open."""
@@ -61,22 +67,22 @@ class _LocalPool(OwnPool):
     def __init__(self, client: Client, supervisor: _Supervisor) -> None:
         super().__init__(client)
         self._supervisor = supervisor
-        supervisor.connect(self.scheduler.address)
 
     def check(self) -> None:
         super().check()
-        self._supervisor.restart_if_killed(self.scheduler.address)
+        self._supervisor.restart_if_killed()
 
 
 @contextmanager
-def local_pool(workers: int, *, dashboard: bool) -> Iterator[Pool]:
+def local_pool(workers: int, *, dashboard: bool, tls: bool) -> Iterator[Pool]:
     """The supervisor starts before the scheduler, to import meanwhile, and also stops first."""
-    with (
-        closing(_Supervisor(workers)) as supervisor,
-        start_scheduler({"host": LOOPBACK}, dashboard=dashboard) as client,
-        closing(supervisor),
-    ):
-        pool = _LocalPool(client, supervisor)
+    with ExitStack() as stack:
+        supervisor = stack.enter_context(closing(_Supervisor(workers)))
+        security = Security.temporary() if tls else None
+        scheduler = start_scheduler({"host": LOOPBACK}, dashboard=dashboard, security=security)
+        pool = _LocalPool(stack.enter_context(scheduler), supervisor)
+        stack.callback(supervisor.close)
+        supervisor.connect(pool.scheduler.address, security)
         while pool.slots() < workers:
             pool.check()
             time.sleep(0.01)

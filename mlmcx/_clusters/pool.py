@@ -10,6 +10,7 @@ from mlmcx._errors import RunError
 if TYPE_CHECKING:
     from distributed import Client
 
+_LEAST_GROWTH_LIMIT, _GROWTH = 64, 4
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
 WORKER_ENVIRONMENT = {
     **{f"{library}_NUM_THREADS": "1" for library in _ONE_THREAD},
@@ -36,6 +37,10 @@ class Pool:
                 if self.client.status == "running":
                     self._slots = sum(self.client.nthreads().values())
         return self._slots
+
+    def growth_limit(self) -> int:
+        """How many threads the scheduler should see work for, in case its cluster adapts."""
+        return max(_LEAST_GROWTH_LIMIT, _GROWTH * self.slots())
 
     def demand(self, tasks: int, seconds_left: float | None, longest: float | None) -> None:
         """Say how many tasks could run at once, the work left and the longest sample's time."""

@@ -2,11 +2,12 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from dask.utils import parse_bytes
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from mlmcx._errors import StudyError, suggest
 from mlmcx._resources import shipped
@@ -22,13 +23,11 @@ def _matching(pattern: str, advice: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _size(text: str) -> str:
-    try:
-        if parse_bytes(text) >= 10**8:
-            return text
-    except ValueError:
-        pass
-    raise ValueError('should be a size of 100 MB or more, such as "16 GB"')
+def _size(value: object) -> object:
+    with suppress(ValueError, OverflowError):
+        if value is False or (isinstance(value, str) and parse_bytes(value) >= 10**8):
+            return value
+    raise ValueError('should be a size of 100 MB or more, such as "16 GB", or false')
 
 
 Word = Annotated[str, _matching(r"[\w@][\w.,:@/+=-]*", "should be one word, without quotes")]
@@ -47,7 +46,7 @@ class Profile(Section):
     queue: Word | None = None
     account: Word | None = None
     cores: Count | None = None
-    memory: Annotated[str, AfterValidator(_size)] | None = None
+    memory: Annotated[str | Literal[False], BeforeValidator(_size)] | None = None
     walltime: Duration | None = None
     jobs: Count | None = None
     seconds_per_worker: Positive = 60.0
@@ -63,7 +62,7 @@ class Profile(Section):
 
     @model_validator(mode="after")
     def _keys_suit_kind(self) -> Self:
-        unused = sorted(self.model_fields_set - {"kind", "workers", "cores_per_worker"})
+        unused = sorted(self.model_fields_set - {"kind", "workers", "cores_per_worker", "tls"})
         if self.kind == "local" and unused:
             raise ValueError(f'kind = "local" has no use for {", ".join(unused)}')
         if self.cores and (self.cores_per_worker or 1) > self.cores:

@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from typing import Any
 
 import dask
-from dask.typing import Key
 from distributed import Client, Scheduler, SpecCluster
 from distributed.core import Status
 from distributed.security import Security
@@ -17,25 +16,20 @@ from mlmcx._clusters.pool import Pool
 from mlmcx._errors import RunError
 
 LOOPBACK = "127.0.0.1"
+_CLOSING = (Status.closing, Status.closing_gracefully)
 
 
 class _Scheduler(Scheduler):
-    """A scheduler on which the end of a batch job does not count against its running tasks."""
+    """A scheduler on which the end of a batch job does not count against its running tasks.
+
+    Dask has no public way to say so: it counts a worker that closes as one that died, unless the
+    scheduler retired it, and that needs another worker to take its results.
+    """
 
     async def remove_worker(self, address: str, *, expected: bool = False, **rest: Any) -> Any:
-        leaving = self._status_of(address) in (Status.closing, Status.closing_gracefully)
-        return await super().remove_worker(address, expected=expected or leaving, **rest)
-
-    def handle_task_finished(self, key: Key, worker: str, stimulus_id: str, **rest: Any) -> None:
-        if self._status_of(worker) != Status.closing:
-            super().handle_task_finished(key, worker, stimulus_id, **rest)
-
-    def handle_task_erred(self, key: Key, stimulus_id: str, **rest: Any) -> None:
-        if self._status_of(rest["worker"]) != Status.closing:
-            super().handle_task_erred(key, stimulus_id, **rest)
-
-    def _status_of(self, address: str) -> Status | None:
-        return self.workers[address].status if address in self.workers else None
+        worker = self.workers.get(address)
+        expected |= worker is not None and worker.status in _CLOSING
+        return await super().remove_worker(address, expected=expected, **rest)
 
 
 class OwnPool(Pool):
@@ -47,6 +41,9 @@ class OwnPool(Pool):
 
     def slots(self) -> int:
         return len(self.scheduler.running)
+
+    def growth_limit(self) -> int:
+        return 0
 
 
 @contextmanager

@@ -1,24 +1,30 @@
 """The batch jobs of one run: submitted, watched, and cancelled however the driver ends."""
 
+import shlex
 import subprocess
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
 from distributed.security import Security
 
 from mlmcx._clusters.jobs import TLS_FILES, JobPlan
+from mlmcx._clusters.systems import JobState, command_environment
 from mlmcx._errors import RunError
 
-# It reads the live job ids, a line at each change, and outlives a driver that is killed.
+GRACE_SECONDS = 90.0
+_MISSES = 3
+
+# It reads the commands that cancel the live jobs, a line at each change.
+# It outlives a driver that is killed.
 _CLEANER = """
 trap "" HUP INT TERM
-while read -r line && [ "$line" != end ]; do ids=$line; done
-for id in $ids; do "$1" "$id"; done
-rm -rf -- "$2"
+while read -r line && [ "$line" != end ]; do cancel=$line; done
+eval "$cancel"
+rm -rf -- "$1"
 """
 
 
@@ -32,6 +38,18 @@ class Job:
     last_seen: float
     waiting: bool = True
     connected: bool = False
+    misses: list[float] = field(default_factory=list)
+
+    def has_ended(self, state: JobState | None, now: float) -> bool:
+        """Record what a listing said of the job, None if nothing, and say whether it is over.
+
+        Sites cache their listings for up to a minute, so absence from one proves nothing.
+        """
+        if state is not None:
+            self.waiting, self.misses = state is JobState.WAITING, []
+            return state is JobState.ENDED
+        self.misses.append(now)
+        return len(self.misses) >= _MISSES and now - self.misses[0] >= GRACE_SECONDS
 
 
 class SubmittedJobs:
@@ -51,7 +69,8 @@ class SubmittedJobs:
                 "shared and logs to folders that this machine and the compute nodes can write."
             ) from None
         self._cleaner = subprocess.Popen(
-            ["sh", "-c", _CLEANER, "sh", plan.system.job.cancel_command, self.folder],
+            ["sh", "-c", _CLEANER, "sh", self.folder],
+            env=command_environment(),
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -101,5 +120,6 @@ class SubmittedJobs:
 
     def _update_cleaner(self) -> None:
         assert self._cleaner.stdin is not None
+        commands = (shlex.join(self.plan.system.cancel_command(job.id)) for job in self.jobs)
         with suppress(BrokenPipeError):
-            self._cleaner.stdin.write(f"{' '.join(job.id for job in self.jobs)}\n".encode())
+            self._cleaner.stdin.write(f"{'; '.join(commands)}\n".encode())

@@ -19,7 +19,7 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from distributed import Worker
+from distributed import Security, Worker
 from distributed.versions import get_versions
 
 _STDIN = 0
@@ -32,7 +32,7 @@ def main(count: int) -> None:
     get_versions()  # imports what every worker otherwise would
     if not (line := sys.stdin.readline().strip()):
         return
-    address, sys.path[:] = json.loads(line)
+    address, tls, sys.path[:] = json.loads(line)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: list[BaseProcess] = []
@@ -40,7 +40,7 @@ def main(count: int) -> None:
         try:
             while os.getppid() == driver:
                 while len(workers) < count:
-                    worker = context.Process(target=_work, args=(address, folder, os.getpid()))
+                    worker = context.Process(target=_work, args=(address, tls, folder, os.getpid()))
                     worker.start()
                     workers.append(worker)
                 if _STDIN in wait([_STDIN, *(w.sentinel for w in workers)], timeout=1):
@@ -63,21 +63,28 @@ def _kill(worker: BaseProcess) -> None:
     worker.join()
 
 
-def _work(address: str, folder: str, supervisor: int) -> None:
+def _work(address: str, tls: dict[str, str] | None, folder: str, supervisor: int) -> None:
     os.setpgid(0, 0)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() == supervisor:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
-        asyncio.run(_serve(address, folder))
+        asyncio.run(_serve(address, tls, folder))
 
 
-async def _serve(address: str, folder: str) -> None:
+async def _serve(address: str, tls: dict[str, str] | None, folder: str) -> None:
     try:
+        security = tls and Security(
+            require_encryption=True,
+            tls_ca_file=tls["ca_file"],
+            tls_worker_cert=tls["cert"],
+            tls_worker_key=tls["key"],
+        )
         worker = await Worker(
             address,
             nthreads=1,
+            security=security or None,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             memory_limit=0,

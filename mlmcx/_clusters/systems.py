@@ -1,11 +1,16 @@
-"""What differs between batch systems, and running their commands."""
+"""The commands of SLURM and PBS: submitting, listing and cancelling jobs.
+
+dask-jobqueue writes the scripts. Its clusters are not used, since they keep only the number of a
+job's id, never ask whether a job has ended, and leave their jobs behind when they are killed.
+"""
 
 import getpass
 import os
 import re
 import subprocess
-from collections.abc import Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -15,73 +20,143 @@ from mlmcx._errors import RunError
 
 _COMMAND_SECONDS = 120
 
+JobState = Enum("JobState", "WAITING RUNNING ENDED")
 
-@dataclass(frozen=True)
-class BatchSystem:
-    """The commands of a batch system, and how to read their output.
 
-    ``job`` is dask-jobqueue's class, which knows the script's header and the commands.
-    ``listing`` and a user's name print a line for each job, with its id first and its state in it.
-    """
+class BatchSystem(ABC):
+    """A batch system. A job's id is whole: a number means something only with its server."""
 
     job: Any
+    """dask-jobqueue's class, which knows the script's header and the commands' names."""
+    directive: str
     no_logs: tuple[str, ...]
-    listing: tuple[str, ...]
-    state_column: int
-    waiting_states: tuple[str, ...]
-    ended_states: tuple[str, ...]
+    _id_patterns: tuple[str, ...]
+    _waiting: tuple[str, ...]
+    _ended: tuple[str, ...]
 
     def submit(self, script: Path) -> str:
-        """Submit a script, and return the job's id."""
-        output = _call([self.job.submit_command, script.name], script.parent)
-        # Sites print banners and balances too, so look for a line of the usual form first.
-        usual = re.search(r"^(?:Submitted batch job (\d+)|(\d+)(?:[.;]\S*)?\s*$)", output, re.M)
-        if usual:
-            return usual[1] or usual[2]
-        if found := re.search(self.job.job_id_regexp, output):
-            return found["job_id"]
+        """Submit a script, and return the job's id. Sites print banners and balances around it."""
+        output = _output([self.job.submit_command, script.name], script.parent)
+        for pattern in self._id_patterns:
+            if found := re.findall(pattern, output, re.M):
+                return str(found[-1]).replace(" on cluster ", ";")
+        if len(numbers := re.findall(r"\d+(?:[.;][\w.@-]*\w)?", output)) == 1:
+            return str(numbers[0])
         raise RunError(f"{self.job.submit_command} printed no job id:\n{output}")
 
     def cancel(self, job_id: str) -> None:
-        _call([self.job.cancel_command, job_id])
+        _output(self.cancel_command(job_id))
 
-    def jobs(self) -> dict[str, bool]:
-        """The user's jobs that have not ended, and whether each still waits in the queue."""
+    def cancel_command(self, job_id: str) -> list[str]:
+        return [self.job.cancel_command, job_id]
+
+    @abstractmethod
+    def states(self, job_ids: Collection[str]) -> dict[str, JobState]:
+        """The states of those of the jobs that are listed. A site may list them late."""
+
+    def _state(self, code: str) -> JobState:
+        if code in self._ended:
+            return JobState.ENDED
+        return JobState.WAITING if code in self._waiting else JobState.RUNNING
+
+
+class _Slurm(BatchSystem):
+    """An id is ``123``, or ``123;cluster`` after ``--clusters``."""
+
+    job = SLURMCluster.job_cls
+    directive = "#SBATCH"
+    no_logs = ("-o /dev/null",)
+    _id_patterns = (r"Submitted batch job (\d+(?: on cluster \S+)?)", r"^(\d+(?:;\S+)?)\s*$")
+    _waiting = ("PD", "CF", "RQ", "RH", "RF")
+    _ended = ("CG", "CD", "CA", "F", "TO", "NF", "OOM", "BF", "DL", "PR")
+
+    def cancel_command(self, job_id: str) -> list[str]:
+        number, _, cluster = job_id.partition(";")
+        return [self.job.cancel_command, *self._on(cluster), number]
+
+    def states(self, job_ids: Collection[str]) -> dict[str, JobState]:
+        listing = ["squeue", "--all", "--states=all", "--noheader", "--format=%A %t"]
         found = {}
-        for line in _call([*self.listing, getpass.getuser()]).splitlines():
-            number, words = re.match(r"\d+", line), line.split()
-            if number and len(words) > 1 and words[self.state_column] not in self.ended_states:
-                found[number[0]] = words[self.state_column] in self.waiting_states
+        for cluster in {job_id.partition(";")[2] for job_id in job_ids}:
+            output = _output([*listing, *self._on(cluster), "--user", getpass.getuser()])
+            for number, code in re.findall(r"^\s*(\d+) +(\w+)", output, re.M):
+                found[f"{number};{cluster}" if cluster else number] = self._state(code)
+        return {job_id: found[job_id] for job_id in job_ids if job_id in found}
+
+    @staticmethod
+    def _on(cluster: str) -> list[str]:
+        return [f"--clusters={cluster}"] if cluster else []
+
+
+class _Pbs(BatchSystem):
+    """An id is ``123.server``. A listing may cut the server's name short."""
+
+    job = PBSCluster.job_cls
+    directive = "#PBS"
+    no_logs = ("-o /dev/null", "-j oe")
+    _id_patterns = (r"^(\d+\.[\w.@-]*[A-Za-z][\w.@-]*)\s*$", r"^(\d+(?:\.\S+)?)\s*$")
+    _waiting = ("Q", "H", "W", "T")
+    _ended = ("C", "E", "F", "X")
+
+    def states(self, job_ids: Collection[str]) -> dict[str, JobState]:
+        """The user's listing shows the default server alone, so others' jobs are asked for by id.
+
+        That fails for a job that has ended, and so cannot tell whether the server is up.
+        """
+        found = self._read(_output(["qstat", "-u", getpass.getuser()]), job_ids)
+        if others := [job_id for job_id in job_ids if job_id not in found]:
+            answer = _run(["qstat", *others])
+            finished = re.findall(r"(\S+) Job has finished", answer.stderr)
+            found |= self._read(answer.stdout, others)
+            found |= {job_id: JobState.ENDED for job_id in others if job_id in finished}
+        return found
+
+    def _read(self, listing: str, job_ids: Collection[str]) -> dict[str, JobState]:
+        found = {}
+        rows = re.findall(r"^(\d+)(?:\.([^\s*]*))?\*? .* (\w) +\S+ *$", listing, re.M)
+        for job_id in job_ids:
+            own_number, _, own_server = job_id.partition(".")
+            for number, server, code in rows:
+                if number == own_number and (not own_server or own_server.startswith(server)):
+                    found[job_id] = self._state(code)
         return found
 
 
-SYSTEMS = {
-    "slurm": BatchSystem(
-        SLURMCluster.job_cls,
-        no_logs=("-o /dev/null",),
-        listing=("squeue", "--all", "--noheader", "--format=%A %t", "--user"),
-        state_column=1,
-        waiting_states=("PD", "CF"),
-        ended_states=("CG", "CD", "CA", "F", "TO", "NF", "OOM", "BF", "DL"),
-    ),
-    "pbs": BatchSystem(
-        PBSCluster.job_cls,
-        no_logs=("-o /dev/null", "-j oe"),
-        listing=("qstat", "-u"),
-        state_column=-2,
-        waiting_states=("Q", "H", "W", "T"),
-        ended_states=("C", "E", "F", "X"),
-    ),
-}
+SYSTEMS = {"slurm": _Slurm(), "pbs": _Pbs()}
 
 
-def _call(command: Sequence[str], folder: Path | None = None) -> str:
-    """A command's output. Ctrl-C does not reach it, so no job is submitted unrecorded."""
+def command_environment() -> dict[str, str]:
+    """This process's variables for a batch command, which also passes them on to a job.
+
+    Filters on listing and cancelling are left out, and so is all that tells of the driver's own
+    job, such as a temporary folder that ends with it.
+    """
+    variables = dict(os.environ)
+    dropped = ["SQUEUE_", "SCANCEL_"]
+    own_job = variables.get("SLURM_JOB_ID") or variables.get("PBS_JOBID")
+    if own_job:
+        dropped += ["SLURM_", "PBS_JOB", "PBS_NODE", "PBS_O_", "PBS_ARRAY", "PBS_TASKNUM"]
+        if own_job in variables.get("TMPDIR", ""):
+            del variables["TMPDIR"]
+    kept = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
+    return {k: v for k, v in variables.items() if k in kept or not k.startswith(tuple(dropped))}
+
+
+def _output(command: Sequence[str], folder: Path | None = None) -> str:
+    done = _run(command, folder)
+    if done.returncode:
+        words = f"{done.stderr.strip()}\n{done.stdout.strip()}".strip()
+        raise RunError(f"{command[0]} failed with exit code {done.returncode}:\n{words}")
+    return done.stdout
+
+
+def _run(command: Sequence[str], folder: Path | None = None) -> subprocess.CompletedProcess[str]:
+    """Ctrl-C does not reach the command, so no job is submitted unrecorded."""
     try:
-        done = subprocess.run(
+        return subprocess.run(
             command,
             cwd=folder,
-            env=_environment(),
+            env=command_environment(),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -91,15 +166,3 @@ def _call(command: Sequence[str], folder: Path | None = None) -> str:
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise RunError(f"{command[0]} did not run: {error}") from None
-    if done.returncode:
-        words = f"{done.stderr.strip()}\n{done.stdout.strip()}".strip()
-        raise RunError(f"{command[0]} failed with exit code {done.returncode}:\n{words}")
-    return done.stdout
-
-
-def _environment() -> dict[str, str]:
-    """Ours, without the driver's own allocation and without filters on squeue's listing."""
-    inside_job = "SLURM_JOB_ID" in os.environ
-    dropped = ("SQUEUE_", "SLURM_") if inside_job else ("SQUEUE_",)
-    kept = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
-    return {k: v for k, v in os.environ.items() if k in kept or not k.startswith(dropped)}

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import uuid
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
@@ -11,6 +12,7 @@ from typing import Any
 
 import dask
 import distributed
+from dask.utils import parse_timedelta
 
 from mlmcx._clusters.pool import Pool
 from mlmcx._errors import MlmcxError, RunError
@@ -20,6 +22,7 @@ from mlmcx._sampling.executors import Executor, WorkerLost
 from mlmcx._sampling.worker import MODEL, SampleOptions, Task, TaskResult, Worker
 
 _URGENT = 1000
+_TARGET_DURATION = "distributed.adaptive.target-duration"
 _CLEAN_UP_SECONDS = 3
 
 
@@ -35,6 +38,7 @@ class OnCluster(Executor):
         self._client = pool.client
         self._loop = pool.client.sync(_running_loop)
         self._options = options
+        self._target_duration = parse_timedelta(dask.config.get(_TARGET_DURATION))
         self._run = uuid.uuid4().hex[:12]
         self._serial = itertools.count()
         self._unfinished: set[Future[Any]] = set()
@@ -49,6 +53,11 @@ class OnCluster(Executor):
     def window(self) -> int:
         """One task waits behind each that runs, so that no worker waits for the driver."""
         return 2 * max(self.slots(), 1)
+
+    def queue_share(self, task: Task) -> float:
+        """An adaptive cluster asks for a thread for each task, or each so many seconds of tasks."""
+        limit = self._pool.growth_limit()
+        return min(task.seconds / self._target_duration, 1) / limit if limit else math.inf
 
     def demand(self, tasks: int, seconds: float | None, longest: float | None) -> None:
         self._pool.demand(tasks, seconds, longest)
@@ -65,7 +74,8 @@ class OnCluster(Executor):
         return prepared[0]
 
     def sample(self, task: Task) -> Future[TaskResult]:
-        return self._submit(f"level_{task.level}", 0, task.seconds, Worker.sample, task)
+        untimed = int(not task.seconds)  # It goes first, so that every level has a timing early.
+        return self._submit(f"level_{task.level}", untimed, task.seconds, Worker.sample, task)
 
     def wait(self, futures: Collection[Future[Any]], seconds: float) -> None:
         wait(futures, seconds, FIRST_COMPLETED)

@@ -67,21 +67,27 @@ class Dispatcher:
     def fill(self, ready: int, checkpoint: Sequence[int], allowance: float) -> None:
         """Send tasks for the first ``ready`` levels, ids below ``checkpoint`` before the rest.
 
-        None is sent once those in flight are expected to take ``allowance`` CPU seconds.
+        None is sent once those in flight are expected to take ``allowance`` CPU seconds. Beyond
+        the window they queue, where a cluster may grow with the work that its scheduler sees.
         """
         if self._to_run_alone or self._alone:
             if not self._in_flight:
                 task, self._alone = self._to_run_alone.pop(0), True
                 self._in_flight[self.executor.sample(task)] = task
             return
-        for _ in range(self.executor.window() - len(self._in_flight)):
+        window = self.executor.window()
+        queue = sum(map(self.executor.queue_share, self._in_flight.values()))
+        while len(self._in_flight) < window or queue < 1:
             waiting = [backlog for backlog in self._backlogs[:ready] if backlog.waiting]
+            if len(self._in_flight) >= window:
+                waiting = [backlog for backlog in waiting if self._may_queue(backlog, window)]
             room = allowance - sum(b.cpu_seconds(b.running) for b in self._backlogs)
             if not waiting or room <= 0:
                 return
             due = [backlog for backlog in waiting if backlog.lowest < checkpoint[backlog.level]]
             task = self._task(most_urgent(due or waiting), room)
             self._in_flight[self.executor.sample(task)] = task
+            queue += self.executor.queue_share(task)
 
     def wait(self, seconds: float) -> None:
         futures: list[Future[Any]] = [*self._in_flight, *filter(None, [self._preparation])]
@@ -107,6 +113,11 @@ class Dispatcher:
             self._return(task, len(result.batch.ids))
             self._backlogs[task.level].record(result)
             yield result
+
+    def _may_queue(self, backlog: Backlog, window: int) -> bool:
+        """A level's first tasks are short, and a queue of them would only burden the driver."""
+        seconds = backlog.batch_calls(_BATCH_SECONDS) * (backlog.call_seconds or 0.0)
+        return seconds >= _BATCH_SECONDS / 2 or backlog.calls(backlog.running) < window
 
     def _task(self, backlog: Backlog, room: float) -> Task:
         """The next task: longer on a large cluster, to spare the driver, and shorter at the end."""

@@ -1,5 +1,6 @@
 """Where a run's work is done. The driver sees the same methods on a cluster and in its process."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from concurrent.futures import Future
@@ -53,6 +54,10 @@ class Executor(ABC):
     @abstractmethod
     def close(self) -> None:
         """Drop what is unfinished."""
+
+    def queue_share(self, task: Task) -> float:
+        """The part of the queue beyond the window that a task takes. By default there is none."""
+        return math.inf
 
     def demand(self, tasks: int, seconds: float | None, longest: float | None) -> None:  # noqa: B027
         """Scale to the work left: see ``Pool.demand``."""

@@ -14,7 +14,7 @@ import distributed
 import psutil
 from distributed.utils import sync
 
-from mlmcx._clusters.wall_time import reschedule_unless_fits, wait_for_job_signal
+from mlmcx._clusters.wall_time import reschedule_if_job_ended, reschedule_unless_fits
 from mlmcx._errors import MlmcxError, RunError
 from mlmcx._model import Layout
 from mlmcx._sampling.serialization import pack
@@ -44,10 +44,13 @@ def run_task(
         result = work(worker, *args)
     except MlmcxError as error:
         result = error
+    except Exception:
+        reschedule_if_job_ended(failed=True)
+        raise
     finally:
         _busy_since.pop(run, None)
-    if isinstance(result, MlmcxError) or (isinstance(result, TaskResult) and result.batch.reasons):
-        wait_for_job_signal()
+    marked = isinstance(result, TaskResult) and bool(result.batch.reasons)
+    reschedule_if_job_ended(failed=marked or isinstance(result, MlmcxError))
     return result
 
 

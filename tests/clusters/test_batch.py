@@ -14,13 +14,17 @@ from pathlib import Path
 import psutil
 import pytest
 import xarray as xr
+from dask_jobqueue import SLURMCluster
+from distributed import Client
 
 import mlmcx
 from mlmcx._clusters import batch
 from mlmcx._clusters.connect import connect
-from mlmcx._clusters.wall_time import reschedule_unless_fits, wait_for_job_signal
+from mlmcx._clusters.jobs import job_script
+from mlmcx._clusters.wall_time import reschedule_if_job_ended, reschedule_unless_fits
 from mlmcx._errors import RunError
 from mlmcx._resources import shipped
+from mlmcx._sampling.noise import generator
 
 CONTROL = Path(__file__).parents[2] / ".ci" / "slurm"
 
@@ -116,13 +120,76 @@ def test_openfoam_runs_through_the_pbs_commands(runner, need, tmp_path):
     assert_same_samples("pbs.zarr", "local.zarr")
 
 
+@pytest.fixture
+def mpi(need, monkeypatch):
+    """These tests run as root, and their SLURM claims more cores than the machine has."""
+    need(shutil.which("mpirun"), "needs Open MPI")
+    for name in ("ALLOW_RUN_AS_ROOT", "ALLOW_RUN_AS_ROOT_CONFIRM", "MCA_mpi_yield_when_idle"):
+        monkeypatch.setenv(f"OMPI_{name}", "1")
+    monkeypatch.setenv("OMPI_MCA_oob_tcp_if_include", "lo")
+    monkeypatch.setenv("OMPI_MCA_btl", "self,vader")
+
+
+def test_openfoam_solves_under_mpi_in_a_job(runner, mpi, openfoam):
+    serial = mlmcx.Study.load("duct-rrst-1", solver="openfoam")
+    expected = serial.run("serial.zarr", samples=[1], workers=0).levels[0]
+    text = (shipped("catalogs") / "duct-rrst-1.toml").read_text()
+    Path("mpi.toml").write_text(f"{text}\n[openfoam]\nranks = 2\n")
+    study = mlmcx.Study.load("mpi.toml", solver="openfoam")
+    file = runner(cores=2, cores_per_worker=2)
+    found = study.run("mpi.zarr", samples=[1], runner=file).levels[0]
+    assert found.status.values.tolist() == [0]
+    assert abs(found.u - expected.u).max() < 1e-3 * abs(expected.u).max()
+
+
+@pytest.mark.parametrize(
+    ("keys", "launcher", "memory"),
+    [
+        ({"kind": "pbs", "memory": "1 GiB"}, "mpirun --bind-to none -np 3", "1024 "),
+        ({"directives": ["--mem-per-cpu=300M"]}, "srun -n 3", " 300"),
+        ({"memory": False}, "mpirun --bind-to none -np 3", " 500"),
+    ],
+)
+def test_a_job_has_a_slot_on_each_core_and_the_memory_asked_for(
+    runner, mpi, tmp_path, keys, launcher, memory
+):
+    """The job ends before its workers start. 500 MB a core is this SLURM's default."""
+    said = f'{launcher} echo rank; echo "$SLURM_MEM_PER_NODE $SLURM_MEM_PER_CPU"; exit'
+    file = runner(cores=3, cores_per_worker=3, setup=[said], logs=str(tmp_path), **keys)
+    Path("job.sh").write_text(job_script(file))
+    shell("sbatch", "--wait", "job.sh")
+    assert Path("mlmcx-RUN-1.log").read_text().splitlines() == ["rank"] * 3 + [memory]
+
+
+def test_a_users_adaptive_slurm_cluster_grows(runner, until):
+    """Dask wants 5 s of work for each worker. The samples are slow until three have joined."""
+
+    def model(level, rng):
+        open(f"job {os.environ['SLURM_JOB_ID']}", "w").close()
+        time.sleep(0.5 * (len(list(Path().glob("job *"))) < 3))
+        return rng.random(), None
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    worker = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+    with (
+        SLURMCluster(
+            cores=1, memory="1 GB", scheduler_options=loopback, worker_extra_args=worker
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(maximum_jobs=3)
+        level = mlmcx.Study(model).run("out.zarr", samples=[400], client=client).levels[0]
+    assert len(list(Path().glob("job *"))) >= 3
+    assert level.q.values.tolist() == [generator(0, 0, i).random() for i in range(400)]
+
+
 def test_a_cancelled_job_fails_no_task_and_blames_none(runner, until):
     """The batch system signals the task's own program too."""
 
     def task():
         if not os.path.exists("tried"):
             subprocess.run(["sh", "-c", "touch tried; exec sleep 600"])
-            wait_for_job_signal()
+            reschedule_if_job_ended(failed=True)
             raise RuntimeError("the solver died")
         return os.environ["SLURM_JOB_ID"], os.getpid()
 
@@ -146,21 +213,23 @@ def test_a_cancelled_job_fails_no_task_and_blames_none(runner, until):
 
 
 def test_the_wall_time_passes_a_sample_on_or_stops_the_run(runner, until):
-    def task(expected, until_left=None):
-        reschedule_unless_fits(expected)
-        end = float(os.environ["MLMCX_JOB_END"])
-        if until_left is not None:
-            time.sleep(max(0, end - until_left - time.time()))
-        return os.environ["SLURM_JOB_ID"]
+    """The second task moves to a new job, which takes it although it is too long for that too."""
 
-    with connect(runner=runner(walltime="00:00:30")) as pool:
-        with pytest.raises(RunError, match="takes about 40 s, which is longer than any job"):
-            pool.demand(1, None, 40)
-        pool.demand(1, None, 12)
-        first = result(pool, pool.client.submit(task, 0, 12), until)
-        assert result(pool, pool.client.submit(task, 12), until) != first
+    def task(expected, share_of_time_left):
+        reschedule_unless_fits(expected)
+        with open("jobs", "a") as file:
+            print(os.environ["SLURM_JOB_ID"], file=file)
+        time.sleep(share_of_time_left * (float(os.environ["MLMCX_JOB_END"]) - time.time()))
+
+    with connect(runner=runner(walltime="00:00:40")) as pool:
+        with pytest.raises(RunError, match="takes about 50 s, which is longer than any job"):
+            pool.demand(1, None, 50)
+        pool.demand(1, None, 35)
+        result(pool, pool.client.submit(task, 0, 0.15), until)
         with pytest.raises(RunError, match=r"unfinished after .* longer than any job"):
-            result(pool, pool.client.submit(task, 0, -600), until)
+            result(pool, pool.client.submit(task, 35, 100), until)
+    first, *_, second = Path("jobs").read_text().split()
+    assert first != second
 
 
 def test_jobs_wait_in_the_queue_and_are_released_as_work_runs_out(runner, until, monkeypatch):

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 
 import dask
@@ -43,10 +44,53 @@ def test_the_profile_overrides_the_users_dask_configuration(tmp_path):
     }
     with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in site.items()}):
         script = job_script(profile(tmp_path, kind="slurm", queue="mine", directives=["-C fast"]))
-    for directive in ("-p mine", "-A a1", "--cpus-per-task=12", "--mem=3G", "-t 26:00:00"):
+    for directive in ("-p mine", "-A a1", "--ntasks=12", "--mem=3G", "-t 26:00:00"):
         assert f"#SBATCH {directive}\n" in script
     for text in ("--qos=low", "-C fast", "source site.sh", "9000:9100", "--nworkers 12", "tls://"):
         assert text in script
+
+
+SLOTS = "--nodes=1 | --ntasks=4 | --cpus-per-task=1"
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "config", "expected"),
+    [
+        ("slurm", {}, {}, f"--mem=8G | {SLOTS}"),
+        ("slurm", {"memory": False}, {"memory": "1 GB"}, SLOTS),
+        ("slurm", {"directives": ["--mem-per-cpu 1G"]}, {}, f"{SLOTS} | --mem-per-cpu 1G"),
+        ("slurm", {}, {"job-extra-directives": ["--mem=0"]}, f"{SLOTS} | --mem=0"),
+        ("slurm", {}, {"job-directives-skip": ["--mem"]}, SLOTS),
+        ("slurm", {"memory": False}, {"job-cpu": 8}, SLOTS.replace("4", "8")),
+        (
+            "slurm",
+            {"directives": ["--mem-bind=local"]},
+            {},
+            f"--mem=8G | {SLOTS} | --mem-bind=local",
+        ),
+        (
+            "slurm",
+            {"directives": ["--ntasks-per-core=1"]},
+            {},
+            f"--mem=8G | {SLOTS} | --ntasks-per-core=1",
+        ),
+        ("slurm", {"directives": ["-c 8"]}, {}, "-n 1 | --cpus-per-task=4 | --mem=8G | -c 8"),
+        ("slurm", {}, {"job-directives-skip": ["--cpus-per-task"]}, "-n 1 | --mem=8G"),
+        ("pbs", {}, {}, "-V | -l select=1:ncpus=4:mpiprocs=4:mem=8192MB"),
+        ("pbs", {"memory": False}, {}, "-V | -l select=1:ncpus=4:mpiprocs=4"),
+        ("pbs", {"directives": ["-l select=1:model=a"]}, {}, "-V | -l select=1:model=a"),
+        ("pbs", {"directives": ["-l nodes=1:ppn=4"]}, {}, "-V | -l nodes=1:ppn=4"),
+        ("pbs", {"directives": ["-l mem=4GB,ncpus=4"]}, {}, "-V | -l mem=4GB,ncpus=4"),
+        ("pbs", {}, {"resource-spec": "nodes=1"}, "-V | -l nodes=1"),
+        ("pbs", {"directives": ["-lselect=2"]}, {"resource-spec": "nodes=1"}, "-V | -lselect=2"),
+        ("pbs", {}, {"job-directives-skip": ["select", "-V"]}, ""),
+    ],
+)
+def test_the_users_requests_replace_ours(tmp_path, kind, keys, config, expected):
+    with dask.config.set({f"jobqueue.{kind}.{key}": value for key, value in config.items()}):
+        script = job_script(profile(tmp_path, kind=kind, **keys))
+    header = re.findall(r"^#(?:SBATCH|PBS) (?!-[JNtoj] |-l walltime)(.*)", script, re.M)
+    assert " | ".join(header) == expected
 
 
 @pytest.mark.parametrize("kind", ["slurm", "pbs"])
@@ -76,6 +120,8 @@ def test_values_reach_the_job_as_text(kind, tmp_path):
         ({"walltime": "90"}, "HH:MM:SS"),
         ({"walltime": "00:00:00"}, "at least 10 seconds"),
         ({"memory": "16"}, "such as"),
+        ({"memory": True}, "or false"),
+        ({"memory": 0}, "or false"),
         ({"queue": "a\n#SBATCH -N 9"}, "one word"),
         ({"directives": ["-C a\nrm x"]}, "one line"),
         ({"cores": 2, "cores_per_worker": 4}, "at most cores"),

@@ -1,10 +1,14 @@
+import asyncio
 import json
 import os
+import socket
+import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 from urllib.request import ProxyHandler, build_opener
 
+import dask
 import distributed
 import psutil
 import pytest
@@ -69,7 +73,46 @@ def test_a_killed_supervisor_is_replaced(pool, until, all_end):
     until(lambda: pool.check() or len(set(pool.client.nthreads()) - before) == 2)
 
 
-def test_a_running_scheduler_is_used_and_left_running(pool, tmp_path):
+def test_only_the_runs_own_certificate_is_let_in(pool):
+    async def identity(address, security):
+        async with distributed.rpc(
+            address, timeout=10, connection_args=security.get_connection_args("client")
+        ) as server:
+            return await server.identity()
+
+    own, stranger = pool.client.security, distributed.Security.temporary()
+    stranger.tls_ca_file = own.tls_ca_file  # It trusts the server, so the refusal is the server's.
+    for address in (pool.scheduler.address, *pool.scheduler.workers):
+        assert address.startswith("tls://")
+        assert asyncio.run(identity(address, own))["id"]
+        context = stranger.get_connection_args("client")["ssl_context"]
+        host, port = address.removeprefix("tls://").split(":")
+        with (
+            pytest.raises((ssl.SSLError, ConnectionResetError)),
+            context.wrap_socket(socket.create_connection((host, int(port)), 60)) as connection,
+        ):
+            if not connection.recv(1):
+                raise ConnectionResetError
+    assert not any("PRIVATE KEY" in f"{p.cmdline()}{p.environ()}" for p in processes(pool))
+
+
+def test_a_profile_may_do_without_tls(tmp_path):
+    (tmp_path / "plain.toml").write_text('kind = "local"\nworkers = 1\ntls = false')
+    with connect(runner=tmp_path / "plain.toml") as plain:
+        assert plain.scheduler.address.startswith("tcp://127.0.0.1:")
+        assert plain.client.submit(abs, -1).result() == 1
+
+
+@pytest.fixture
+def certificates(pool):
+    """Dask's configuration names the pool's, as a user's would for a scheduler of their own."""
+    tls = pool.client.security.get_tls_config_for_role("client")
+    names = {"ca-file": "ca_file", "client.cert": "cert", "client.key": "key"}
+    with dask.config.set({f"distributed.comm.tls.{k}": tls[v] for k, v in names.items()}):
+        yield
+
+
+def test_a_running_scheduler_is_used_and_left_running(pool, certificates, tmp_path):
     file = tmp_path / "scheduler.json"
     file.write_text(json.dumps({"address": pool.scheduler.address}))
     for choice in ({"runner": pool.scheduler.address}, {"runner": file}, {"client": pool.client}):
@@ -79,14 +122,14 @@ def test_a_running_scheduler_is_used_and_left_running(pool, tmp_path):
     assert pool.client.submit(abs, -2).result() == 2
 
 
-def test_a_closed_client_is_an_error(pool):
+def test_a_closed_client_is_an_error(pool, certificates):
     client = distributed.Client(pool.scheduler.address, set_as_default=False)
     with connect(client=client) as attached, pytest.raises(RunError, match="is closed"):
         client.close()
         attached.check()
 
 
-def test_contradictory_choices_are_refused(pool):
+def test_contradictory_choices_are_refused(pool, certificates):
     with distributed.Client(pool.scheduler.address, set_as_default=False) as closed:
         pass
     for choice, words in [
