@@ -9,7 +9,7 @@ where ``f`` holds the bulk velocity of a periodic flow. Symmetric tensors are ar
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +41,23 @@ class Solution:
     state: Any = None
 
 
+class FlowDerivative(ABC):
+    """The derivative of one solve's quantities by its ``nu_t`` and ``tau``.
+
+    Every array has a first axis of rows, each of which is a problem of its own.
+    """
+
+    @abstractmethod
+    def tangent(
+        self, nu_t: Floats | None, tau: Floats | None, names: Collection[str]
+    ) -> dict[str, Floats]:
+        """The named quantities' changes, for changes of the input. None is no change."""
+
+    @abstractmethod
+    def adjoint(self, weights: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        """The gradients, by ``nu_t`` and ``tau``, of the quantities summed with these weights."""
+
+
 class FlowLevel(ABC):
     """A flow on one mesh, with its baseline. It pickles small: ``warm_up`` rebuilds the rest."""
 
@@ -56,6 +73,10 @@ class FlowLevel(ABC):
         A sequenced solver gets as ``coarser`` the solution for the same noise on the level below,
         or None on level 0 and where that solve failed.
         """
+
+    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> FlowDerivative:
+        """The derivative of the solve that gave ``solution`` for this input."""
+        raise StudyError("OpenFOAM's solves have no derivative. It takes the built-in solver.")
 
     def warm_up(self) -> None:  # noqa: B027
         """Compile and build what solves share in this process. ``solve`` works without it."""

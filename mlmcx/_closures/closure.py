@@ -1,12 +1,16 @@
 """The two random closures, on one mesh."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
+from mlmcx._closures.gamma import ExactGamma, HermiteGamma
 from mlmcx._closures.tensors import cholesky, deviator
 from mlmcx._types import Floats
+
+# The row and the column of the random factor that each Gaussian field sets.
+_ENTRIES = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 
 
 @dataclass(frozen=True)
@@ -18,11 +22,43 @@ class Realization:
     stress: Floats | None = None
 
 
-Closure = Callable[[Floats], Realization]
-"""From unit Gaussian fields of shape (field, cell) to a realization."""
+@dataclass(frozen=True)
+class ClosureDerivative:
+    """By the Gaussian fields in each cell: ``nu_t[field, cell]`` and ``tau[field, ij, cell]``.
+
+    None stands for zero. Changes and weights have a first axis of rows.
+    """
+
+    nu_t: Floats | None = None
+    tau: Floats | None = None
+
+    def tangent(self, z: Floats) -> tuple[Floats | None, Floats | None]:
+        """The changes of ``nu_t`` and ``tau``, for changes of the fields."""
+        return (
+            None if self.nu_t is None else np.einsum("rfc,fc->rc", z, self.nu_t),
+            None if self.tau is None else np.einsum("rfc,fic->irc", z, self.tau).transpose(1, 2, 0),
+        )
+
+    def adjoint(self, nu_t: Floats, tau: Floats) -> Floats:
+        """The gradients by the fields, from those by ``nu_t`` and ``tau``."""
+        parts = [] if self.nu_t is None else [nu_t[:, None] * self.nu_t]
+        parts += [] if self.tau is None else [np.einsum("rci,fic->rfc", tau, self.tau)]
+        return sum(parts[1:], parts[0])
 
 
-class RandomEddyViscosity:
+class Closure(ABC):
+    """A map from unit Gaussian fields of shape (field, cell), cell by cell."""
+
+    @abstractmethod
+    def __call__(self, z: Floats) -> Realization:
+        """The realization for these fields."""
+
+    @abstractmethod
+    def derivative(self, z: Floats) -> ClosureDerivative:
+        """Its derivative there."""
+
+
+class RandomEddyViscosity(Closure):
     """``nu_t = nu_t_bl exp(Z)``, where Z has the given variance in each cell."""
 
     def __init__(self, nu_t: Floats, variance: Floats) -> None:
@@ -31,8 +67,11 @@ class RandomEddyViscosity:
     def __call__(self, z: Floats) -> Realization:
         return Realization(self._nu_t * np.exp(self._deviation * z[0]))
 
+    def derivative(self, z: Floats) -> ClosureDerivative:
+        return ClosureDerivative(nu_t=(self._deviation * self(z).nu_t)[None])
 
-class RandomStress:
+
+class RandomStress(Closure):
     """``R = (U B)^T (U B)``, where ``B^T B`` is the realizable baseline stress.
 
     The random upper triangle U has ``E[U^T U] = I`` and ``E|U^T U - I|^2 = 3 delta^2``, so R has
@@ -48,7 +87,7 @@ class RandomStress:
         stress: Floats,
         dispersion: Floats,
         *,
-        gamma: Callable[[Floats], Floats],
+        gamma: ExactGamma | HermiteGamma,
         blending: float,
         implicit: bool,
     ) -> None:
@@ -73,3 +112,16 @@ class RandomStress:
         if self._offset is not None:
             tau -= self._offset
         return Realization(self._nu_t, tau, stress.T)
+
+    def derivative(self, z: Floats) -> ClosureDerivative:
+        diagonal = np.sqrt(self._gamma(z[:3]))
+        slopes = np.zeros(z.shape)
+        np.divide(self._gamma.slope(z[:3]), 2 * diagonal, out=slopes[:3], where=diagonal > 0)
+        slopes[3:] = self._spread
+        (i, j), (a, b) = _ENTRIES, np.triu_indices(3)
+        random, base = np.zeros((2, 3, 3, z.shape[1]))
+        random[i, j], base[a, b] = np.vstack([diagonal, self._spread * z[3:]]), self._factor
+        # A change of U_ij adds row j of B to row i of U B.
+        rows, added = np.einsum("ijc,jkc->ikc", random, base)[i], base[j] * slopes[:, None]
+        stress = rows[:, a] * added[:, b] + added[:, a] * rows[:, b]
+        return ClosureDerivative(tau=self._to_tau.T @ stress)

@@ -6,9 +6,9 @@ Both take and return arrays of shape (3, cell), for a dispersion ``delta`` in ea
 """
 
 import numpy as np
-from numpy.polynomial import hermite_e
+from numpy.polynomial import hermite_e, polynomial
 from scipy.interpolate import CubicSpline
-from scipy.special import factorial, gammainccinv, gammaincinv, ndtr
+from scipy.special import factorial, gammainccinv, gammaincinv, gammaln, ndtr
 
 from mlmcx._types import Floats
 
@@ -34,6 +34,14 @@ class ExactGamma:
         limit = 1 + delta * z / np.sqrt(2) - delta**2 / 2 * _HALF_ROW
         return np.where(delta < _GAUSSIAN, limit, scale * y)
 
+    def slope(self, z: Floats) -> Floats:
+        """The derivative: the ratio of the two densities."""
+        delta = self._dispersion
+        scale = np.maximum(delta, _GAUSSIAN) ** 2 / 2
+        shape, y = 1 / scale - _HALF_ROW, self(z) / scale
+        ratio = np.exp(y - (shape - 1) * np.log(y) + gammaln(shape) - z**2 / 2) / np.sqrt(2 * np.pi)
+        return np.where(delta < _GAUSSIAN, delta / np.sqrt(2), scale * ratio)
+
 
 class HermiteGamma:
     """The exact map's expansion in Hermite polynomials 0 to ``order``.
@@ -57,6 +65,11 @@ class HermiteGamma:
             total *= z
         total += self._powers[0]
         return np.maximum(total, 0, out=total)
+
+    def slope(self, z: Floats) -> Floats:
+        """The derivative, which is zero where the expansion is cut off."""
+        slope = polynomial.polyval(z, polynomial.polyder(self._powers), tensor=False)
+        return np.where(self(z) > 0, slope, 0.0)
 
 
 def _powers(dispersion: Floats, order: int) -> Floats:

@@ -2,13 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from mlmcx._types import Floats
 
-Synthesis = Callable[[Floats], Floats]
-"""From noise of shape (count, ...) to fields of shape (count, point), each value N(0, 1)."""
+
+@dataclass(frozen=True)
+class Synthesis:
+    """From noise of shape (count, ...) to fields of shape (count, point), each value N(0, 1)."""
+
+    apply: Callable[[Floats], Floats]
+    transpose: Callable[[Floats], Floats]
+
+    def __call__(self, noise: Floats) -> Floats:
+        return self.apply(noise)
 
 
 class FieldGenerator(ABC):
@@ -24,6 +33,10 @@ class FieldGenerator(ABC):
     @abstractmethod
     def coarsen(self, noise: Floats) -> Floats:
         """The noise of the level below. It is white again, so the sum over levels telescopes."""
+
+    @abstractmethod
+    def refine(self, noise: Floats) -> Floats:
+        """The transpose of ``coarsen``: the shortest noise on the level above that gives this."""
 
     @abstractmethod
     def synthesis(self, level: int, points: Floats) -> Synthesis:

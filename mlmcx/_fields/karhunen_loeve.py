@@ -52,18 +52,25 @@ class KarhunenLoeve(FieldGenerator):
     def coarsen(self, noise: Floats) -> Floats:
         return noise
 
+    def refine(self, noise: Floats) -> Floats:
+        return noise
+
     def synthesis(self, level: int, points: Floats) -> Synthesis:
         lines, places = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
         bases = [modes(line) for modes, line in zip(self._modes, lines, strict=True)]
         sizes = [line.size for line in lines]
         if prod(sizes) <= 4 * len(points):
-            evaluate = partial(_on_grid, index=np.asarray(np.ravel_multi_index(places, sizes)))
+            index = np.asarray(np.ravel_multi_index(places, sizes))
+            evaluate, project = partial(_on_grid, index=index), partial(_from_grid, index=index)
         else:
-            evaluate = partial(_on_points)
+            evaluate, project = partial(_on_points), partial(_from_points)
             bases = [basis[:, place] for basis, place in zip(bases, places, strict=True)]
         # Scaling the dropped variance back in keeps every value exactly N(0, 1).
         scale = evaluate(self._amplitudes[None] ** 2, [basis**2 for basis in bases]) ** -0.5
-        return lambda noise: evaluate(noise * self._amplitudes, bases) * scale
+        return Synthesis(
+            lambda noise: evaluate(noise * self._amplitudes, bases) * scale,
+            lambda weights: project(weights * scale, bases) * self._amplitudes,
+        )
 
 
 def _on_grid(coefficients: Floats, bases: Sequence[Floats], index: np.ndarray) -> Floats:
@@ -86,6 +93,29 @@ def _on_points(coefficients: Floats, bases: Sequence[Floats]) -> Floats:
             part = np.einsum("rmp,mp->rp", part, basis[:, block])
         values[:, block] = part
     return values
+
+
+def _from_grid(weights: Floats, bases: Sequence[Floats], index: np.ndarray) -> Floats:
+    """The transpose of ``_on_grid``."""
+    size = prod(basis.shape[1] for basis in bases)
+    values = np.array([np.bincount(index, row, size) for row in weights], float)
+    for basis in bases:
+        values = values.reshape(len(values), basis.shape[1], -1).transpose(0, 2, 1) @ basis.T
+    return values.reshape(len(values), *map(len, bases))
+
+
+def _from_points(weights: Floats, bases: Sequence[Floats]) -> Floats:
+    """The transpose of ``_on_points``."""
+    *others, last = bases
+    rows = np.zeros((len(weights) * prod(map(len, others)), len(last)))
+    step = max(64, _BLOCK // len(rows))
+    for start in range(0, last.shape[1], step):
+        block = slice(start, start + step)
+        part = weights[:, block]
+        for basis in others:
+            part = (part[:, None] * basis[:, block]).reshape(-1, part.shape[-1])
+        rows += part @ last[:, block].T
+    return rows.reshape(len(weights), *map(len, bases))
 
 
 def _separable(

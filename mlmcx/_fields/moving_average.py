@@ -42,6 +42,11 @@ class MovingAverage(FieldGenerator):
         blocks = noise.reshape(len(noise), *(n for size in noise.shape[1:] for n in (size // 2, 2)))
         return blocks.sum(axis=tuple(range(2, 2 * d + 1, 2))) / 2 ** (d / 2)
 
+    def refine(self, noise: Floats) -> Floats:
+        for axis in range(1, noise.ndim):
+            noise = noise.repeat(2, axis) / 2**0.5
+        return noise
+
     def synthesis(self, level: int, points: Floats) -> Synthesis:
         shape = self.noise_shape(level)
         steps = np.array(self._steps) / 2**level
@@ -58,11 +63,13 @@ class MovingAverage(FieldGenerator):
         scale = _interpolated_variance(covariance, index % 1) ** -0.5
         over = tuple(range(1, len(shape) + 1))
 
-        def synthesize(noise: Floats) -> Floats:
-            grid = fft.irfftn(root * fft.rfftn(noise, axes=over), shape, axes=over)
-            return np.array([matrix @ values.ravel() for values in grid]) * scale
+        def convolve(grid: Floats) -> Floats:
+            return fft.irfftn(root * fft.rfftn(grid, axes=over), shape, axes=over)
 
-        return synthesize
+        return Synthesis(
+            lambda noise: np.array([matrix @ values.ravel() for values in convolve(noise)]) * scale,
+            lambda weights: convolve(((weights * scale) @ matrix).reshape(-1, *shape)),
+        )
 
 
 def _power(covariance: Floats) -> Floats:

@@ -97,11 +97,36 @@ def main_bubble(tau_w: Floats, length: float) -> tuple[float, float]:
     to half a period after it, the main bubble has the most negative integral of shear. So it takes
     in any weak eddy inside it. With no reversed flow in the lee, both are its point of least shear.
     """
-    centres, widths, lee = _faces(len(tau_w))
-    shear = tau_w.tolist() * 3
+    centres, shear = _faces(len(tau_w))[0], tau_w.tolist() * 3
+
+    def zero(inside: int, outside: int) -> float:
+        a, b = shear[inside], shear[outside]
+        share = a / (a - b) if a < 0 <= b else 0.0
+        return (centres[inside] + share * (centres[outside] - centres[inside])) * length
+
+    first, last = _reversed_faces(shear)
+    return zero(first, first - 1), zero(last, last + 1)
+
+
+def main_bubble_gradients(tau_w: Floats, length: float) -> Floats:
+    """The derivatives of separation and of reattachment by the shear on each face."""
+    n = len(tau_w)
+    centres, shear, gradients = _faces(n)[0], tau_w.tolist() * 3, np.zeros((2, n))
+    for row, inside, step in zip(gradients, _reversed_faces(shear), (-1, 1), strict=True):
+        a, b = shear[inside], shear[inside + step]
+        if a < 0 <= b:
+            scale = (centres[inside + step] - centres[inside]) * length / (a - b) ** 2
+            row[inside % n], row[(inside + step) % n] = -b * scale, a * scale
+    return gradients
+
+
+def _reversed_faces(shear: list[float]) -> tuple[int, int]:
+    """The main bubble's first and last face, from the shear on the wall three times over."""
+    n = len(shear) // 3
+    _, widths, lee = _faces(n)
     first = last = min(lee, key=shear.__getitem__)
     least, total, start = 0.0, 0.0, first
-    for face in range(lee.start, lee.start + len(tau_w)):
+    for face in range(lee.start, lee.start + n):
         if total >= 0:
             if face not in lee:
                 break
@@ -109,13 +134,7 @@ def main_bubble(tau_w: Floats, length: float) -> tuple[float, float]:
         total += shear[face] * widths[face]
         if total < least:
             least, first, last = total, start, face
-
-    def zero(inside: int, outside: int) -> float:
-        a, b = shear[inside], shear[outside]
-        share = a / (a - b) if a < 0 <= b else 0.0
-        return (centres[inside] + share * (centres[outside] - centres[inside])) * length
-
-    return zero(first, first - 1), zero(last, last + 1)
+    return first, last
 
 
 @cache

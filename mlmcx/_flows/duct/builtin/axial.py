@@ -28,11 +28,19 @@ def axial_flow(
     grid: DuctGrid, nu: float, nu_t: Floats, tau: Floats, secondary: Floats, balance: Floats
 ) -> tuple[Floats, float]:
     """u of shape (n, n), and the force f. ``secondary`` holds v and w on the faces."""
-    coefficients, source = np.zeros((grid.n, grid.n, 5)), np.zeros((grid.n, grid.n))
-    _assemble(grid.metrics, nu, nu_t, tau, secondary, balance, coefficients, source)
+    coefficients, source = axial_system(grid, nu, nu_t, tau, secondary, balance)
     factors = grid.cells.factor(coefficients)
     u = factors.solve(source)
     return u, _hold_bulk(grid.volume, factors.solve(grid.volume), u)
+
+
+def axial_system(
+    grid: DuctGrid, nu: float, nu_t: Floats, tau: Floats, secondary: Floats, balance: Floats
+) -> tuple[Floats, Floats]:
+    """The stencils of the equation for u, and its right-hand side without f."""
+    coefficients, source = np.zeros((grid.n, grid.n, 5)), np.zeros((grid.n, grid.n))
+    _assemble(grid.metrics, nu, nu_t, tau, secondary, balance, coefficients, source)
+    return coefficients, source
 
 
 @bare_kernel

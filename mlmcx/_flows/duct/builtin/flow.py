@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, kron
 from mlmcx._errors import NotConverged
 from mlmcx._flow_solver import Solution
 from mlmcx._flows.duct.builtin.axial import axial_flow, balance
+from mlmcx._flows.duct.builtin.derivative import DuctDerivative
 from mlmcx._flows.duct.builtin.grid import duct_grid
 from mlmcx._flows.duct.builtin.secondary import SecondaryFlow
 from mlmcx._model import Values
@@ -63,6 +64,10 @@ class DuctFlow:
             "pressure_gradient": force,
         }
         return Solution(quantities, psi)
+
+    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> DuctDerivative:
+        tau = np.zeros((nu_t.size, 6)) if tau is None else tau
+        return DuctDerivative(self.grid, self.nu, self.balance, nu_t, tau, solution.state)
 
     def _guess(self, problem: SecondaryFlow, nu_t: Floats, coarser: Solution | None) -> Floats:
         """The coarser solution, or else one long implicit step in time from rest."""

@@ -45,13 +45,16 @@ class SecondaryFlow(Problem):
         _residual(self.grid.metrics, self.work, r)
         return r
 
-    def linearise(self, x: Floats, shift: float) -> Factors:
+    def jacobian(self, x: Floats, shift: float) -> Floats:
         n = self.grid.n
         derivatives, coefficients = np.zeros((n + 1, n + 1, 9)), np.empty((n - 1, n - 1, 13))
         _velocities(self.grid.metrics, x, self.work)
         _flux_derivatives(self.grid.metrics, self.work, derivatives)
         _jacobian(self.grid.metrics, derivatives, shift, coefficients)
-        return self.grid.nodes.factor(coefficients, single=n <= _SINGLE)
+        return coefficients
+
+    def linearise(self, x: Floats, shift: float) -> Factors:
+        return self.grid.nodes.factor(self.jacobian(x, shift), single=self.grid.n <= _SINGLE)
 
     def stable(self, factors: Factors) -> bool:
         return factors.sign > 0

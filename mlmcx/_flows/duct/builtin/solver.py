@@ -8,7 +8,7 @@ import numpy as np
 
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, RunError, StudyError
-from mlmcx._flow_solver import Baseline, FlowLevel, FlowSolver, Solution
+from mlmcx._flow_solver import Baseline, FlowDerivative, FlowLevel, FlowSolver, Solution
 from mlmcx._flows.duct.mesh import DUCT_DOMAIN, duct_edges, duct_meshes
 from mlmcx._flows.duct.quantities import DUCT_QUANTITIES
 from mlmcx._flows.limits import require_levels
@@ -87,6 +87,9 @@ class DuctLevel(FlowLevel):
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
         return self._flow.solve(nu_t, tau, coarser)
+
+    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> FlowDerivative:
+        return self._flow.linearise(nu_t, tau, solution)
 
     def warm_up(self) -> None:
         self._flow.warm_up()

@@ -1,11 +1,15 @@
 """One sample: from an eddy viscosity and a stress to the quantities of the flow."""
 
+from functools import cached_property
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from mlmcx._errors import NotConverged
 from mlmcx._flow_solver import Solution
 from mlmcx._flows.hill.builtin import spline
 from mlmcx._flows.hill.builtin.arclength import follow
+from mlmcx._flows.hill.builtin.derivative import HillDerivative, derivative_matrices
 from mlmcx._flows.hill.builtin.geometry import FLOW_RATE, HillGeometry
 from mlmcx._flows.hill.builtin.mean_flow import MeanFlow, Scheme
 from mlmcx._flows.hill.builtin.recovery import Recovery
@@ -45,6 +49,14 @@ class HillFlow:
             psi = self._from_baseline(nu_t, tau)
         problem.residual(psi)
         return Solution(self._recover(problem.fields, tau), psi - self._psi)
+
+    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> HillDerivative:
+        shared = self._scheme, self._recover, self._matrices, self._nu
+        return HillDerivative(*shared, nu_t, tau, self._psi + solution.state)
+
+    @cached_property
+    def _matrices(self) -> list[csr_array]:
+        return derivative_matrices(self._scheme.geometry)
 
     def _from_baseline(self, nu_t: Floats, tau: Floats | None) -> Floats:
         """Turn the baseline's closure into the sample's by degrees, and follow the steady state."""

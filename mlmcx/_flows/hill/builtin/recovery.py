@@ -1,5 +1,7 @@
 """What the stream function leaves out: pressure, wall shear and the driving force."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -8,11 +10,15 @@ from mlmcx._flows.hill.builtin.geometry import HillGeometry
 from mlmcx._flows.hill.builtin.momentum import weigh
 from mlmcx._flows.hill.mesh import main_bubble
 from mlmcx._model import Values
+from mlmcx._numerics.tape import Traced, along
 from mlmcx._types import Floats
 
 
 class Recovery:
-    """The quantities of a converged flow, from the ``fields`` that its residual left."""
+    """The quantities of a converged flow, from the ``fields`` that its residual left.
+
+    ``shear`` and ``pressure`` also run on the tape's variables.
+    """
 
     def __init__(self, geometry: HillGeometry) -> None:
         self._geometry = g = geometry
@@ -36,12 +42,15 @@ class Recovery:
         nj = g.shape[1]
         cells = np.ascontiguousarray(fields[:, :, :nj])
         balance = fields[kernels.BALANCE]
-        tau_w = self._shear(balance[:, 1])
+        tau_w = self.shear(balance[:, 1])
+        trace = None
+        if tau is not None:
+            trace = (tau[:, 5] / 3 - (tau[:, 0] + tau[:, 3]) / 6).reshape(g.shape)
         separation, reattachment = main_bubble(tau_w, g.length)
         return {
             "u": cells[kernels.U].flatten(),
             "v": cells[kernels.V].flatten(),
-            "p": self._pressure(cells, tau).ravel(),
+            "p": self.pressure(cells[: kernels.PSI], cells[kernels.U :], trace).ravel(),
             "tau_w": tau_w,
             # The splines at the top wall add up to a flow of unit rate, on which only f does work.
             "pressure_gradient": float(balance[:, nj : nj + 2].sum()) / g.length,
@@ -49,21 +58,24 @@ class Recovery:
             "reattachment": reattachment,
         }
 
-    def _shear(self, reaction: Floats) -> Floats:
+    def shear(self, reaction: Any) -> Any:
         """A spline that slips along a wall is out of balance by the work of the shear on it."""
-        return self._unsmooth @ reaction * self._per_reaction
+        taped = isinstance(reaction, Traced)
+        unsmoothed = along(self._unsmooth, reaction) if taped else self._unsmooth @ reaction
+        return unsmoothed * self._per_reaction
 
-    def _pressure(self, cells: Floats, tau: Floats | None) -> Floats:
+    def pressure(self, closure: Any, flow: Any, trace: Any) -> Any:
         """Integrate the momentum balance up each column, and its mean over a column along xi.
 
         ``weigh`` gives the balance as factors of a test flow's derivatives. Letting the test's two
-        fluxes vary apart, which no stream function does, brings the pressure back into it.
+        fluxes vary apart, which no stream function does, brings the pressure back into it. That
+        holds half of the stress's trace in the plane, and ``trace`` makes it a third of all.
         """
         g = self._geometry
-        nu, normal, shear, _, _, u, v, stretch, strain, omega, _ = cells
-        along = u * stretch + 0.5 * v * (strain - omega)
+        (nu, normal, shear), (u, v, stretch, strain, omega, _) = closure, flow
+        ahead = u * stretch + 0.5 * v * (strain - omega)
         up = 0.5 * u * (strain + omega) - v * stretch
-        force = along, up, 4 * nu * stretch - normal, nu * strain - shear, 0.0
+        force = ahead, up, 4 * nu * stretch - normal, nu * strain - shear, 0.0
         xi, s, xi_xi, xi_s, s_s, _ = weigh(force, self._metric)
 
         # Up each column, to a constant. ``load`` is the pressure times the area in (xi, s).
@@ -76,7 +88,6 @@ class Recovery:
         found = ((load - 0.5 * xi_s) * self._profile).sum(axis=1) / self._dx
         missing = (push.cumsum() - 0.5 * push - found) / (g.ds * self._profile).sum()
         p = load / self._area + missing[:, None]
-        if tau is not None:
-            # So far p holds half of the stress's trace in the plane. It is to hold a third of all.
-            p += (tau[:, 5] / 3 - (tau[:, 0] + tau[:, 3]) / 6).reshape(g.shape)
+        if trace is not None:
+            p += trace
         return p - (p * self._weights).sum()

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlmcx._cache import Arrays, cached
 from mlmcx._errors import NotConverged, RunError, StudyError, suggest
-from mlmcx._flow_solver import Baseline, FlowLevel, FlowSolver, Solution
+from mlmcx._flow_solver import Baseline, FlowDerivative, FlowLevel, FlowSolver, Solution
 from mlmcx._flows.hill.mesh import hill_domain, hill_length, hill_meshes, hill_nodes
 from mlmcx._flows.hill.quantities import HILL_QUANTITIES
 from mlmcx._flows.limits import require_levels
@@ -92,6 +92,9 @@ class HillLevel(FlowLevel):
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
         return self._flow.solve(nu_t, tau, coarser)
+
+    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> FlowDerivative:
+        return self._flow.linearise(nu_t, tau, solution)
 
     def warm_up(self) -> None:
         self.solve(self.baseline.nu_t * 1.01, None)

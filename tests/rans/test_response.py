@@ -1,0 +1,74 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mlmcx._rans.response import Response
+from mlmcx._study_file import study_from_tables
+
+REV = {"kind": "rev", "variance": 0.3}
+RRST = {"kind": "rrst", "dispersion": 0.2, "blending": 0.6}
+CLOSURES = {
+    "rev": REV,
+    "explicit": RRST,
+    "implicit": RRST | {"implicit": True, "gamma": "exact", "region": {"y": [0, 0.7]}},
+}
+
+
+def stage(flow, closure, generator="karhunen-loeve", level=0):
+    field = {"lengths": 1.0, "generator": generator}
+    tables = {"flow": {"kind": flow}, "closure": closure, "field": field}
+    model, prepared = study_from_tables(tables, source="test", folder=Path()).model, None
+    for number in range(level + 1):
+        prepared = model.prepare(number, prepared)
+    return prepared.stages[-1]
+
+
+@pytest.mark.parametrize(("generator", "level"), [("karhunen-loeve", 0), ("fft", 1)])
+@pytest.mark.parametrize("closure", CLOSURES)
+@pytest.mark.parametrize("flow", ["duct", "hill"])
+def test_the_tangent_is_the_difference_quotient_and_the_adjoint_its_transpose(
+    flow, closure, generator, level
+):
+    here, rng = stage(flow, CLOSURES[closure], generator, level), np.random.default_rng(1)
+    noise = here.input.noise(rng).ravel()
+    response, changes = Response(here, noise), rng.standard_normal((2, noise.size))
+    tangents = response.tangent(changes, list(here.flow.quantities))
+    ahead, behind = (Response(here, noise + step * changes[1]).values for step in (0.005, -0.005))
+    for name, tangent in tangents.items():
+        quotient = (ahead[name] - behind[name]) / 0.01
+        assert np.linalg.norm(tangent[1] - quotient) <= 2e-3 * np.linalg.norm(quotient), name
+        weights = rng.standard_normal(tangent.shape)
+        np.testing.assert_allclose(
+            changes @ response.adjoint({name: weights}).T,
+            tangent.reshape(2, -1) @ weights.reshape(2, -1).T,
+            rtol=1e-7,
+            err_msg=name,
+        )
+
+
+@pytest.mark.parametrize("flow", ["duct", "hill"])
+def test_both_inputs_may_change_at_once_whatever_the_closure(flow):
+    level, rng = stage(flow, REV).flow, np.random.default_rng(0)
+    nu_t = level.baseline.nu_t
+    tau = 0.1 * level.baseline.stress * (1 + level.meshes["cell"].centres[:, 1:])
+    change = nu_t * rng.random(nu_t.size), 1e-3 * rng.random(tau.shape)
+    linear = level.linearise(nu_t, tau, level.solve(nu_t, tau))
+    ahead, behind = (
+        level.solve(nu_t + step * change[0], tau + step * change[1]).quantities
+        for step in (0.005, -0.005)
+    )
+    for name, (tangent,) in linear.tangent(change[0][None], change[1][None], [*ahead]).items():
+        quotient = (ahead[name] - behind[name]) / 0.01
+        assert np.linalg.norm(tangent - quotient) <= 2e-3 * np.linalg.norm(quotient), name
+
+
+def test_the_operator_stacks_fields_and_scalars():
+    response = Response(stage("hill", REV))
+    operator = response.operator(["tau_w", "reattachment"])
+    matrix = operator @ np.eye(response.dimension)
+    np.testing.assert_allclose(operator.T @ np.eye(17), matrix.T, atol=1e-11)
+    np.testing.assert_allclose(
+        response.adjoint({"reattachment": np.ones(1)})[0], matrix[-1], atol=1e-11
+    )
+    np.testing.assert_allclose(operator.rmatvec(np.ones(17)), matrix.sum(axis=0), atol=1e-11)
