@@ -10,6 +10,8 @@ import dask
 
 from mlmcx._errors import ArchiveError, StudyError
 from mlmcx._estimators.queries import ArchiveQueries
+from mlmcx._flows.case.agglomerated import AgglomeratedCase
+from mlmcx._flows.case.vtk import write_solid
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._meshes.vtk import write_vtu
@@ -70,7 +72,7 @@ def command(
         to_netcdf(stored.snapshot, out)
     elif form == "openfoam":
         level, _, columns = _statistics(stored, quantities)
-        write_fields(out, _openfoam(stored, _model(stored)), level, columns)
+        write_fields(out, *_openfoam(stored, _model(stored), level), columns)
     else:
         _write_vtk(stored, quantities, out)
     click.echo(f"Wrote {out}.")
@@ -98,6 +100,9 @@ def _statistics(
         level, (dim,) = max(mean.attrs["levels"]), mean.dims
         if any(estimate.shape != mean.shape for estimate in estimates):
             raise ArchiveError(f"Level {level} has too few samples for a variance. Run more.")
+        attrs = archive.levels[level].attrs
+        if attrs.get("shared_baseline") and not attrs.get("exact"):
+            raise ArchiveError(f"{archive.path} lacks its last level so far. Resume its run first.")
         meshes[dim] = mesh_from_dataset(archive.levels[level], dim)
         found = dict(zip(("mean", "std", "error"), estimates, strict=True))
         if f"{name}_baseline" in archive.levels[level]:
@@ -113,7 +118,7 @@ def _write_vtk(archive: ArchiveQueries, quantities: Sequence[str], out: Path) ->
     solid = any(len(mesh.axes) == 3 for mesh in meshes.values())
     if solid and archive.levels[level].attrs.get("flow") == "case":
         try:
-            return write_polyhedra(out, _openfoam(archive, _model(archive)), level, columns)
+            return _write_cells(archive, level, columns, out)
         except StudyError as error:
             click.echo(f"Writing points in place of cells. {error}", err=True)
     out.mkdir(parents=True, exist_ok=True)
@@ -122,8 +127,24 @@ def _write_vtk(archive: ArchiveQueries, quantities: Sequence[str], out: Path) ->
         write_vtu(out / (re.sub(r"\W", "_", dim) + ".vtu"), mesh, fields)
 
 
+def _write_cells(
+    archive: ArchiveQueries, level: int, columns: dict[str, Columns], out: Path
+) -> None:
+    """The true cells of a solid case: by ``foamToVTK``, unless the study needs no OpenFOAM."""
+    model = _model(archive)
+    solver, level = _openfoam(archive, model, level)
+    if not (isinstance(model.solver, AgglomeratedCase) and model.solver.offline):
+        return write_polyhedra(out, solver, level, columns)
+    case, mesh, _ = solver.meshed(level)
+    fields = {dim: {name: x for name, (_, x) in own.items()} for dim, own in columns.items()}
+    write_solid(out, mesh, solver.qoi(level, case, mesh).walls, fields)
+
+
 def _write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) -> None:
-    """The input is drawn by the study's own solver, whose baseline it perturbs."""
+    """The input is drawn by the study's own solver, whose baseline it perturbs.
+
+    OpenFOAM cannot take merged cells, so the noise of such a level is solved on the user's mesh.
+    """
     counts = [dataset.sizes["sample"] for dataset in archive.levels]
     if level >= len(counts) or number >= counts[level]:
         raise StudyError(
@@ -131,13 +152,18 @@ def _write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) -
             "both count from 0."
         )
     model = _model(archive)
-    solver = _openfoam(archive, model)
+    rng = generator(archive.study["seed"], level, number)
+    if isinstance(model.solver, AgglomeratedCase):
+        solver: OpenFoamSolver = model.solver.in_openfoam()
+        model, level = model.with_levels(1), 0
+    else:
+        solver = _openfoam(archive, model, level)[0]
     prepared: RansLevel | None = None
     flow: OpenFoamLevel | None = None
     for below in range(level + 1):
         prepared, flow = model.prepare(below, prepared), solver.prepare(below, flow)
     assert prepared is not None and flow is not None
-    drawn = prepared.realize(generator(archive.study["seed"], level, number))
+    drawn = prepared.realize(rng)
     write_case(out, flow.case(drawn.nu_t, drawn.tau), flow.solved.mesh)
 
 
@@ -151,10 +177,12 @@ def _model(archive: ArchiveQueries) -> RansModel:
     return loaded.model
 
 
-def _openfoam(archive: ArchiveQueries, model: Any) -> OpenFoamSolver:
-    """The archive's flow in OpenFOAM, whichever solver made the archive."""
+def _openfoam(archive: ArchiveQueries, model: Any, level: int) -> tuple[OpenFoamSolver, int]:
+    """The archive's flow in OpenFOAM, whichever solver made the archive, and a level's number."""
+    if isinstance(model.solver, AgglomeratedCase):
+        return model.solver.user, 0
     if not isinstance(model.solver, OpenFoamSolver):
         tables = archive.study["tables"]
         tables = tables | {"flow": tables["flow"] | {"solver": "openfoam"}}
         model = study_from_record(archive.study | {"tables": tables}).model
-    return model.solver
+    return model.solver, level

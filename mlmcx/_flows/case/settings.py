@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from mlmcx._errors import StudyError
 from mlmcx._flow_solver import FlowSolver
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._flows.settings import FlowSettings
@@ -12,9 +13,20 @@ class UserCaseSettings(FlowSettings):
     """The user's own OpenFOAM case, which the ``[case]`` table describes."""
 
     kind: Literal["case"]
-    solver: Literal["openfoam"] = "openfoam"
+    solver: Literal["builtin", "openfoam"] = "openfoam"
 
     def build(self, openfoam: OpenFoamSettings, own: CaseSettings) -> FlowSolver:
+        builtin = self.solver == "builtin"
+        if builtin and (own.paths or own.coarsen or own.levels not in (None, "agglomerate")):
+            raise StudyError(
+                'flow.solver = "builtin" makes its levels from one case by merging cells. Give '
+                'case.path and case.levels = "agglomerate", without coarsen.'
+            )
+        if builtin or own.levels == "agglomerate":
+            from mlmcx._flows.case.agglomerated import AgglomeratedCase
+
+            return AgglomeratedCase(own, openfoam, openfoam_on_top=not builtin)
+
         from mlmcx._flows.case.openfoam import UserCase
 
         return UserCase(own, settings=openfoam)
