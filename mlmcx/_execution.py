@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from mlmcx._adaptive.driver import run_to_goal
 from mlmcx._adaptive.goal import Scope
-from mlmcx._errors import ArchiveError, StudyError
+from mlmcx._errors import ArchiveError, FailedSamplesWarning, StudyError
+from mlmcx._estimators.failures import failed_samples
+from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._sampling.driver import Driver, Stopped
 from mlmcx._sampling.executors import Executor, InProcess
 from mlmcx._sampling.failures import FailureWatch
@@ -96,8 +98,14 @@ class Execution:
                     self._publish(driver, **outcome)
                     archive.close()
             driver.report(outcome["state"])
-        if outcome.get("reached") is False:
+        if outcome.get("warn"):
             warnings.warn(outcome["reason"], RuntimeWarning, stacklevel=3)
+        elif any(backlog.failed for backlog in driver.backlogs):
+            stored = ArchiveQueries.open(self.path)
+            tables = stored.tables(stored.main_quantity())
+            statistics = tables.statistics().compute(scheduler="synchronous")
+            if found := failed_samples(tables, statistics, stored.snapshot.reasons):
+                warnings.warn(found[0], FailedSamplesWarning, stacklevel=3)
         return self.path
 
     def _sample(self, driver: Driver) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What the engine sees of a model. Nothing here knows of fluids."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -50,6 +50,19 @@ class Level(ABC):
 
     def warm_up(self) -> None:  # noqa: B027
         """Compile and build what samples share in this process, so that no cost includes it."""
+
+    def review(
+        self,
+        rng: np.random.Generator,
+        result: Any,
+        seconds: float,
+        again: Callable[[], np.random.Generator],
+    ) -> str:
+        """Look for mistakes in the level's first sample: raise StudyError, or return a warning.
+
+        ``rng`` has given ``result`` in that CPU time, and ``again()`` is ``rng`` as it was before.
+        """
+        return ""
 
 
 class Model(ABC):

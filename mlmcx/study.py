@@ -55,6 +55,8 @@ class Study:
         stored as ``q``, or a dict of floats and 1-D arrays.
     seed
         With the level and the sample's id, it fixes ``rng``.
+    name, description
+        Shown in summaries and reports. The name is the function's by default.
     meshes
         For arrays that change length with the level: a list of ``Mesh``, one for each level, or a
         function of the level. A dict of either, by quantity, says which arrays live on which.
@@ -168,6 +170,9 @@ class Study:
         quantity, statistic
             What the goal is for: one or several quantities, all by default, and their "mean",
             their "variance" or both.
+        alpha
+            The order of the bias in the step or mesh width, if you know it. The archive keeps it.
+            Otherwise an order above 1 counts only once four levels have confirmed it.
         max_failure_rate, retries, time_limit
             The share of failed samples that stops the run (0.2); how often a sample that raised
             is tried again (1); the wall seconds that a sample may take.

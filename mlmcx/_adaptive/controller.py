@@ -19,6 +19,7 @@ _INCREASE = 1.25
 FEWEST_GOOD = 4
 _MOST_TRIES = 256
 _RARE_EVENTS = 1024
+_MOST_SEARCHED = 10**7
 _NEAR_ZERO = 0.003
 _HUGE = 1e140  # Plans square it, and multiply that by counts and costs.
 
@@ -95,7 +96,7 @@ class Controller:
         models = [
             ErrorModel(target, measured, patient=True) for target, measured in statistics.items()
         ]
-        if not any(model.sampling for model in models) and levels[0].rows < _RARE_EVENTS:
+        if all(m.never_varied or not m.sampling for m in models) and levels[0].rows < _RARE_EVENTS:
             counts = self._scope.rounded([max(_RARE_EVENTS, asked[0]), *asked[1:]])
             return Round(counts, counts)
         if models[0].target.has_tolerance:
@@ -174,6 +175,11 @@ class Controller:
             if model.stalled:
                 return "The corrections do not shrink with the level, so finer ones will not help."
             return f"Level {finest} is the finest allowed, and more samples do not lessen its bias."
+        if model.never_varied and model.tolerance * _MOST_SEARCHED < 1:
+            return (
+                f"{model.target.quantity} was {model.size:g} in every sample, so an event may be "
+                "too rare to meet. Give it a larger absolute tolerance, or name other quantities."
+            )
         unbounded = model.target.absolute is None and self._scope.budget is None
         if unbounded and model.size / 3 <= model.sampling <= _NEAR_ZERO * model.spread:
             return "The estimate cannot be told from zero: give an absolute tolerance too."

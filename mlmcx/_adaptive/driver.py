@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from mlmcx._adaptive.allocation import Allocation
 from mlmcx._adaptive.controller import Controller, Round, Stop, out_of_budget
 from mlmcx._adaptive.goal import Scope
-from mlmcx._adaptive.statistics import Statistics, TargetStatistics
+from mlmcx._adaptive.outcome import outcome
+from mlmcx._adaptive.statistics import TargetStatistics
 from mlmcx._sampling.driver import Driver
 from mlmcx._sampling.settings import SamplingSettings
 from mlmcx._sampling.space import SMALLEST_SAMPLE, lacking_space
@@ -41,7 +40,7 @@ def run_to_goal(
             break
         statistics = running.of(read(path).stored, decision.checkpoint)
     driver.later_seconds = 0.0
-    return _outcome(decision, running.of(read(path).stored))
+    return outcome(decision, running.of(read(path).stored))
 
 
 def _lacking_space(driver: Driver, forecast: Allocation | None) -> str | None:
@@ -59,26 +58,3 @@ def _later_seconds(decision: Round) -> float:
         return 0.0
     asked = zip(decision.targets, decision.forecast.each, strict=False)
     return max(decision.forecast.seconds - sum(count * each for count, each in asked), 0.0)
-
-
-def _outcome(stop: Stop, statistics: Statistics) -> dict[str, Any]:
-    """The end as the archive stores it, with the error that each target has reached."""
-    errors, misses = [], []
-    for target, measured in statistics.items():
-        found = {key: float(value) for key, value in measured.error().items()}
-        tolerance = target.tolerance(found["norm"]) if stop.reached is not None else None
-        numbers = {"tolerance": tolerance, "error": found["total"], "bias": found["bias"]}
-        known = {key: x if x is not None and np.isfinite(x) else None for key, x in numbers.items()}
-        errors.append({"quantity": target.quantity, "statistic": target.statistic, **known})
-        if tolerance is not None and not found["total"] <= tolerance:
-            misses.append(f"{target} has an error of {found['total']:.3g}, not {tolerance:.3g}")
-    if stop.reached is None:
-        reason = "The budget is spent, as far as it helps."
-    elif not stop.reached:
-        reason = f"The tolerance was not reached{': ' * bool(misses)}{'; '.join(misses)}. "
-        reason += stop.why
-    elif any(error["bias"] is None for error in errors):
-        reason = "The sampling error is within the tolerance. One level cannot show its bias."
-    else:
-        reason = "The tolerance was reached."
-    return {"reached": stop.reached, "reason": reason, "errors": errors}

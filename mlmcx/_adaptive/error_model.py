@@ -4,30 +4,33 @@ import numpy as np
 
 from mlmcx._adaptive.goal import Target
 from mlmcx._estimators import convergence
-from mlmcx._estimators.convergence import LATE, BiasModel
+from mlmcx._estimators.convergence import FASTEST_RATE, LATE
 from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._types import Floats
 
 _PRIOR_SAMPLES = 8
-_NOISE, _EARLY_NOISE = 2, 9
-_SLOWEST_RATE, _USUAL_RATE, _FASTEST_RATE = 0.5, 1.0, 6.0
+_PLAIN_NOISE, _NOISE, _EARLY_NOISE = 0, 2, 9
+_PLAIN = 9  # squared errors
+_SLOWEST_RATE, _USUAL_RATE = 0.5, 1.0
 _NO_DECAY = 0.1
 _KURTOSIS = {"mean": 3, "variance": 15}  # of a normal variable, and of its square
 
 
 def bounded(rate: float) -> float:
     """A fitted rate, kept to what is safe to extrapolate with."""
-    return _USUAL_RATE if np.isnan(rate) else float(np.clip(rate, _SLOWEST_RATE, _FASTEST_RATE))
+    return _USUAL_RATE if np.isnan(rate) else float(np.clip(rate, _SLOWEST_RATE, FASTEST_RATE))
 
 
 class ErrorModel:
-    """``error`` is the total that the archive reports. ``sampling`` is from regularized variances.
+    """``error`` is what the archive reports for sampling and bias, and ``tolerance`` what the
+    bias from ``failures`` leaves for these. ``sampling`` is from regularized variances.
 
     The size of a correction includes its own noise, most of all for a field, and levels added on
     that evidence would never end. So levels are chosen by the bias of the
-    corrections less their noise. A ``patient`` model takes three standard errors off them while
-    more samples are due anyway, since a level or a sample cannot be taken back.
+    corrections less their noise, unless a late one plainly exceeds its own. A ``patient`` model
+    takes three standard errors off them while more samples are due anyway, since a level or a
+    sample cannot be taken back.
     """
 
     def __init__(
@@ -37,12 +40,18 @@ class ErrorModel:
         self._h = [level.h for level in measured.levels]
         self._terms = terms = measured.terms
         self.levels = len(terms)
+        self.never_varied = not any(t.variance for t in terms) and any(t.unseen for t in terms)
         self.good = np.array([term.samples for term in terms])
         errors = measured.error()
-        self.error, self.size = float(errors["total"]), float(errors["norm"])
-        self.tolerance = target.tolerance(self.size)
+        self.error = float(np.hypot(errors["sampling"], np.nan_to_num(errors["bias"])))
+        self.size, self.failures = float(errors["norm"]), errors["failures"]
+        asked = target.tolerance(self.size)
+        left = max(asked**2 - self.failures**2, (self.failures / 2) ** 2) ** 0.5
+        self.tolerance = left if target.has_tolerance else 0.0
         early = patient and 0 < self.tolerance < errors["sampling"]
-        self._bias = BiasModel(self._h, terms, _EARLY_NOISE if early else _NOISE, floor=0)
+        plain = any(t.mean**2 > _PLAIN * t.squared_error for t in terms[1:][-LATE:])
+        noise = _EARLY_NOISE if early else _PLAIN_NOISE if plain else _NOISE
+        self._bias = measured.bias_model(noise, floor=0)
         self._beta = bounded(convergence.fit_beta(self._h, terms).value)
         self._variances = self._regularized()
         self.sampling = self.sampling_error(self.good)
@@ -84,7 +93,7 @@ class ErrorModel:
         Few samples mostly understate a variance. One that they overstate draws more samples by
         itself. A first correction without any variance may just not have met a rare event yet.
         """
-        variances = np.array([term.variance for term in self._terms])
+        variances = np.array([term.variance + term.unseen for term in self._terms])
         for level in range(1, self.levels):
             n, measured = self.good[level], variances[level]
             if level > 1:
@@ -94,4 +103,5 @@ class ErrorModel:
             blend = (n * measured + _PRIOR_SAMPLES * prior) / (n + _PRIOR_SAMPLES)
             variances[level] = max(measured, blend)
         kurtosis = np.fmax([t.kurtosis for t in self._terms], _KURTOSIS[self.target.statistic])
-        return variances * (1 + np.minimum(np.sqrt((kurtosis - 1) / self.good), 1))
+        raised = variances * (1 + np.minimum(np.sqrt((kurtosis - 1) / self.good), 1))
+        return np.maximum(raised, [t.variance + t.unseen + t.tail for t in self._terms])

@@ -52,7 +52,7 @@ class Scope:
     """The room that a run has. Sequences cover ``most_levels``; ``budget`` is in CPU seconds.
 
     ``insist`` says that the user chose the number of levels, so that the run does not give up
-    before it has used them.
+    before it has used them. ``fewest_levels`` are used whatever the goal.
     """
 
     most_levels: int
@@ -61,6 +61,7 @@ class Scope:
     blocks: Sequence[int] = ()
     declared_costs: Sequence[float] = ()
     insist: bool = False
+    fewest_levels: int = 1
 
     @classmethod
     def of(cls, settings: SamplingSettings, model: Model) -> "Scope":
@@ -68,12 +69,16 @@ class Scope:
         blocks = [model.block(level) or 1 for level in range(most)]
         costs = [cost for level in range(most) if (cost := model.declared_cost(level))]
         budget = None if settings.budget is None else 3600 * settings.budget
-        return cls(most, settings.samples or (), budget, blocks, costs, bool(settings.levels))
+        fewest = min((model.exact_level or 0) + 1, most)
+        return cls(
+            most, settings.samples or (), budget, blocks, costs, bool(settings.levels), fewest
+        )
 
     def pilot(self) -> list[int]:
         """The counts to start from."""
         usual = [_FIRST_SAMPLES >> 2 * level for level in range(_FIRST_LEVELS)]
         counts = [*self.first, *usual[len(self.first) :]] if len(self.first) < 2 else self.first
+        counts = [*counts, *[0] * (self.fewest_levels - len(counts))]
         return self.rounded([max(count, FEWEST_SAMPLES) for count in counts[: self.most_levels]])
 
     def rounded(self, counts: Sequence[int]) -> list[int]:
@@ -84,7 +89,7 @@ class Scope:
 
 def _feasible_levels(model: Model, asked: int) -> int:
     """As many as the model has and this machine can hold."""
-    fewest = max(asked, 1)
+    fewest = max(asked, (model.exact_level or 0) + 1)
     most = model.usual_levels or model.max_levels or _DEFAULT_MOST_LEVELS
     for levels in range(fewest + 1, most + 1):
         try:

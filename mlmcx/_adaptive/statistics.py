@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -39,6 +40,7 @@ class TargetStatistics:
             tables = LevelTables(hierarchy, known[target.quantity], target.statistic)
             self._moments[target].advance(tables.terms)
             with np.errstate(all="ignore"):
-                found[target] = self._moments[target].statistics(tables)
+                measured = self._moments[target].statistics(tables)
+            found[target] = replace(measured, alpha=self._settings.alpha or measured.alpha)
             self.spent = found[target].cost
         return found

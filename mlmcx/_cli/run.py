@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from mlmcx._cli.dry_run import dry_run
-from mlmcx._errors import MlmcxError
+from mlmcx._errors import FailedSamplesWarning, MlmcxError
 from mlmcx._report.progress import terminal_progress
 from mlmcx._report.summary import print_summary
 from mlmcx._sampling.settings import OPTIONS, Flag
@@ -65,6 +65,7 @@ def command(
         return
     try:
         with warnings.catch_warnings(), terminal_progress() as progress:
+            warnings.simplefilter("ignore", FailedSamplesWarning)
             warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
             archive = study.run(path if out is None else out, progress=progress, **options)
     except KeyboardInterrupt:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 from mlmcx._estimators.pairs import Term
 from mlmcx._types import Floats
 
-SLOWEST_ALPHA = 0.5
-_USUAL_ALPHA = 1.0
+SLOWEST_ALPHA, FASTEST_RATE = 0.5, 6.0
+_ALPHA_SPREAD = 0.5
 LATE = 3
 """The number of corrections that the bias is judged by."""
 
@@ -67,32 +68,79 @@ def sampling_error(terms: Sequence[Term]) -> float:
     return float(np.sqrt(sum(squares)))
 
 
+def failure_bias(terms: Sequence[Term]) -> float:
+    """How far leaving out the failed samples may move the estimate, if they are the extreme ones.
+
+    With a share f failed, a term of deviation sigma moves by sigma f (1 - log f) / (1 - f) if they
+    are the end of an exponential tail. No distribution allows more than sigma sqrt(f / (1 - f)).
+    """
+    total = 0.0
+    for term in (term for term in terms if term.failed):
+        f = term.failed / (term.failed + term.samples)
+        spread = np.sqrt(term.variance + term.unseen) if term.samples > 1 else abs(term.mean)
+        total += spread * min(f * (1 - np.log(f)) / (1 - f), np.sqrt(f / (1 - f)))
+    return float(total)
+
+
+def trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
+    """The order to extrapolate with, from 1/2 to 6. One that is too high understates the bias.
+
+    Two error terms of opposite sign can give any rate between two corrections. So a fit above 1
+    counts only as far as both of the last two steps confirm it, and less two standard errors.
+    A lower one is drawn towards 1 as far as its error leaves it open.
+    """
+    fit = fit_alpha(h, terms)
+    doubt = fit.error**2 / (fit.error**2 + _ALPHA_SPREAD**2)
+    alpha = np.fmax(fit.value - 2 * fit.error, np.fmin(fit.value + (1 - fit.value) * doubt, 1))
+    late = range(max(len(terms) - LATE, 1), len(terms) - 1)
+    steps = [fit_alpha(h[k - 1 : k + 2], terms[k - 1 : k + 2]) for k in late]
+    signs = {np.sign(t.mean) for t in terms[1:][-LATE:] if t.mean**2 > 4 * t.squared_error}
+    if len(steps) < 2 or len(signs) > 1:
+        alpha = min(alpha, 1)
+    for step in steps:
+        alpha = np.fmin(alpha, step.value + step.error)
+    return float(np.clip(alpha, SLOWEST_ALPHA, FASTEST_RATE))
+
+
 class BiasModel:
     """The sum of the corrections beyond a level, |mean_L| / (r^alpha - 1), r being the ratio of h.
 
     A mean can be small by chance, so |mean_L| is the largest of the last three corrections, each
-    scaled to h_L at the rate alpha. A rate that is too high understates the bias, so one above 1
-    counts less two standard errors. It is never below 1/2.
+    scaled to h_L at the rate alpha: the declared one, or else the trusted one.
 
     A correction's size includes its own noise, as E mean^2 = true^2 + error^2. ``noise`` is how
-    many squared errors to take off, and ``floor`` how many of them to leave at least.
+    many squared errors to take off, and ``floor`` how many of them to leave at least. With
+    ``exact`` the last level has no bias by definition.
     """
 
     def __init__(
-        self, h: Sequence[float], terms: Sequence[Term], noise: float = 1, floor: float = 0.25
+        self,
+        h: Sequence[float],
+        terms: Sequence[Term],
+        *,
+        alpha: float | None = None,
+        exact: bool = False,
+        noise: float,
+        floor: float,
     ) -> None:
         squares = np.square([term.mean for term in terms])
         errors = np.nan_to_num([term.squared_error for term in terms])
-        least = np.minimum(squares, floor * errors)
-        self.sizes = np.sqrt(np.maximum(squares - noise * errors, least))
-        fit = fit_alpha(h, [replace(t, mean=x) for t, x in zip(terms, self.sizes, strict=True)])
-        usual = np.fmin(fit.value + fit.error * bool(floor), _USUAL_ALPHA)
-        self.alpha = np.clip(np.fmax(fit.value - 2 * fit.error, usual), SLOWEST_ALPHA, 6)
+        least = np.where([term.unseen > 0 for term in terms], np.inf, squares)
+        self.sizes = np.sqrt(
+            np.maximum(squares - noise * errors, np.minimum(least, floor * errors))
+        )
+        signals = np.copysign(self.sizes, [term.mean for term in terms])
+        resolved = [replace(term, mean=x) for term, x in zip(terms, signals, strict=True)]
+        self.alpha = alpha or trusted_alpha(h, resolved)
         self.shrink = h[-1] / h[-2] if len(h) > 1 else 0.5
-        self._h, self._last = np.array(h), terms[-1]
+        self.weights = cache(self._weights)
+        self._h, last = np.array(h), terms[-1]
+        self._none = exact or (len(h) > 1 and not (last.mean or last.variance or last.unseen))
 
-    def weights(self, levels: int) -> Floats:
+    def _weights(self, levels: int) -> Floats:
         """For each of that many levels, the bias that remains per unit of its correction."""
+        if self._none or self.shrink >= 1:
+            return np.zeros(levels)
         known = len(self._h)
         h = np.r_[self._h, self._h[-1] * self.shrink ** np.arange(1, levels - known + 1)]
         decay, late = self.shrink**self.alpha, np.arange(levels) >= max(known - LATE, 1)
@@ -100,10 +148,8 @@ class BiasModel:
 
     def beyond(self, levels: int) -> float:
         """The bias with that many levels, the measured ones or more. One cannot show it."""
-        if len(self._h) < 2 or self.shrink >= 1:
-            return np.nan
-        if self._last.mean == 0 and self._last.variance == 0:
-            return 0.0
+        if self._none or len(self._h) < 2 or self.shrink >= 1:
+            return 0.0 if self._none else np.nan
         return float(np.max((self.weights(levels)[: len(self._h)] * self.sizes)[1:][-LATE:]))
 
 

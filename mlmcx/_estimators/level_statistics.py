@@ -8,18 +8,19 @@ import numpy as np
 
 from mlmcx._estimators import convergence
 from mlmcx._estimators.blocks import Block, Grid, pointwise
-from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.pairs import (
     ROUND_OFF,
     Pairs,
     Statistic,
     Term,
     average,
+    joint_moments,
     norm,
     prolong,
     telescope,
 )
 from mlmcx._estimators.sampling_error import squared_error
+from mlmcx._estimators.unseen import PointMasses, tail_variances, unseen_variances
 from mlmcx._types import Floats
 
 _CONSISTENT_WITHIN = 4  # standard errors
@@ -28,15 +29,17 @@ _CONSISTENT_WITHIN = 4  # standard errors
 def pair_moments(block: Block, *, mean_only: bool = False) -> Pairs:
     """Chunk: the moments of the pairs, on the level's own mesh."""
 
-    def chunk(_: slice, fine: Floats, coarse: Floats | None = None) -> Moments:
-        return Pairs.of(fine, coarse, mean_only=mean_only).moments
-
-    return Pairs(pointwise(chunk, block.on_own_mesh))
+    moments = pointwise(lambda _, *x: joint_moments(*x, mean_only=mean_only), block.on_own_mesh)
+    coarse = block.members[1].values if block.index else None
+    return Pairs(moments, PointMasses.of(block.fine.values, coarse))
 
 
 @dataclass(frozen=True)
 class LevelStatistics:
-    """One level. ``seconds`` is the CPU time of a sample, ``work`` its declared cost or that."""
+    """One level. ``seconds`` is the CPU time of a sample, ``work`` its declared cost or that.
+
+    ``offset`` is the part of its mean correction that is the baseline's detail, not the noise's.
+    """
 
     level: int
     h: float
@@ -46,6 +49,7 @@ class LevelStatistics:
     seconds: float
     work: float
     work_error: float
+    offset: Floats | float = 0.0
 
     @property
     def samples(self) -> int:
@@ -54,23 +58,60 @@ class LevelStatistics:
 
 @dataclass(frozen=True)
 class MultilevelStatistics:
-    """All levels. The first of ``levels`` that has samples has no coarse members."""
+    """All levels. The first of ``levels`` that has samples has no coarse members.
+
+    ``alpha`` is the order that the user declared, and ``exact`` the level that has no bias.
+    """
 
     levels: Sequence[LevelStatistics]
     used: range
     statistic: Statistic
+    alpha: float | None = None
+    exact: int | None = None
+    dimensionless: bool = True
 
     @cached_property
     def terms(self) -> list[Term]:
-        return [
-            level.pairs.term(level.grid.volume, self.statistic) if level.pairs else Term()
-            for level in self.levels
+        sampled = [(level, level.pairs) for level in self.levels if level.pairs]
+        terms = {
+            level.level: pairs.term(level.grid.volume, offset=level.offset)
+            for level, pairs in sampled
+        }
+        masses = [pairs.masses for _, pairs in sampled]
+        columns = [
+            [getattr(t, x) for t in terms.values()] for x in ("samples", "variance", "kurtosis")
         ]
+        unseen = (
+            unseen_variances(masses, *columns, dimensionless=self.dimensionless) if terms else []
+        )
+        tails = tail_variances(*columns) if terms else []
+        for (level, pairs), extra, tail in zip(sampled, unseen, tails, strict=True):
+            term = replace(terms[level.level], tail=0.0 if extra else tail)
+            if self.statistic == "variance":  # An event moves a square by about its own square.
+                term, extra = pairs.term(level.grid.volume, "variance"), extra**2 * term.samples / 2
+            terms[level.level] = replace(term, unseen=extra, failed=level.rows - level.samples)
+        return [terms.get(level.level, Term()) for level in self.levels]
+
+    def bias_model(self, noise: float | None = None, floor: float = 0.25) -> convergence.BiasModel:
+        """That of the levels that are summed.
+
+        Noise reliably inflates the norm of a field's mean, and so is taken off. A single number,
+        or a skewed one, is as likely to be too small, and its noise is added instead.
+        """
+        levels, terms = self.summed.levels, self.summed.terms
+        if noise is None:
+            field = levels[0].pairs is not None and levels[0].pairs.moments.mean.size > 1
+            noise = 1 if field and self.statistic == "mean" else -1
+        h, exact = [level.h for level in levels], levels[-1].level == self.exact
+        return convergence.BiasModel(
+            h, terms, alpha=self.alpha, exact=exact, noise=noise, floor=floor
+        )
 
     @cached_property
     def summed(self) -> "MultilevelStatistics":
         """The levels that the estimate sums."""
-        return replace(self, levels=[level for level in self.levels if level.level in self.used])
+        levels = [level for level in self.levels if level.level in self.used]
+        return self if len(levels) == len(self.levels) else replace(self, levels=levels)
 
     @property
     def cost(self) -> float:
@@ -130,6 +171,8 @@ class MultilevelStatistics:
 
     def rates(self) -> dict[str, float]:
         levels, terms = self.summed.levels, self.summed.terms
+        if len(levels) > 1 and levels[-1].h == levels[-2].h:  # another solver on the same mesh
+            levels, terms = levels[:-1], terms[:-1]
         h, work = [level.h for level in levels], [level.work for level in levels]
         fits = {
             "alpha": convergence.fit_alpha(h, terms),
@@ -151,10 +194,10 @@ class MultilevelStatistics:
     def error(self) -> dict[str, float]:
         levels, terms = self.summed.levels, self.summed.terms
         if not levels:
-            unknown = "sampling", "bias", "total", "norm", "monte_carlo_cost", "saving"
+            unknown = "sampling", "bias", "failures", "total", "norm", "monte_carlo_cost", "saving"
             return {**dict.fromkeys(unknown, np.nan), "cost": self.cost}
         sampling = convergence.sampling_error(terms)
-        bias = convergence.BiasModel([level.h for level in levels], terms).beyond(len(levels))
+        bias, failures = self.bias_model().beyond(len(levels)), convergence.failure_bias(terms)
         alone = convergence.single_costs([level.work for level in levels])[-1]
         work = sum(level.rows * level.work for level in levels)
         ours = sampling**2 * work
@@ -162,7 +205,8 @@ class MultilevelStatistics:
         return {
             "sampling": sampling,
             "bias": bias,
-            "total": sampling if np.isnan(bias) else np.hypot(sampling, bias),
+            "failures": failures,
+            "total": np.hypot(sampling, np.hypot(0 if np.isnan(bias) else bias, failures)),
             "norm": norm(self._estimate(), levels[-1].grid.volume),
             "cost": self.cost,
             "monte_carlo_cost": saving * self.cost,

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.sampling_error import squared_error
+from mlmcx._estimators.unseen import PointMasses
 from mlmcx._types import Floats
 
 Statistic = Literal["mean", "variance"]
@@ -46,17 +47,29 @@ class Term:
     """A level's term in a few numbers, volume-averaged for a field.
 
     ``mean`` is the term's root mean square, with its sign if it is a single number. ``variance``
-    is that of one sample. What the samples do not determine is NaN.
+    is that of one sample, and ``unseen`` and ``tail`` are what events and outliers that no
+    sample met may add to it. What the samples do not determine is NaN.
     """
 
     samples: int = 0
     mean: float = np.nan
     variance: float = np.nan
     kurtosis: float = np.nan
+    unseen: float = 0.0
+    tail: float = 0.0
+    failed: int = 0
 
     @property
     def squared_error(self) -> float:
-        return squared_error(self.variance, max(self.samples, 1))
+        return squared_error(self.variance + self.unseen + self.tail, max(self.samples, 1))
+
+
+def joint_moments(fine: Floats, coarse: Floats | None = None, *, mean_only: bool) -> Moments:
+    """The moments of Pairs."""
+    powers = _FOR_MEAN if mean_only else _FOR_BOTH
+    if coarse is None:
+        return Moments.joint(fine, fine, powers)
+    return Moments.joint(fine - coarse, fine + coarse, powers)
 
 
 @dataclass(frozen=True)
@@ -67,17 +80,15 @@ class Pairs:
     """
 
     moments: Moments
+    masses: PointMasses
 
     @classmethod
     def of(cls, fine: Floats, coarse: Floats | None, *, mean_only: bool = False) -> "Pairs":
         """From one or more good samples along axis 0; ``coarse`` is on the fine mesh, or None."""
-        powers = _FOR_MEAN if mean_only else _FOR_BOTH
-        if coarse is None:
-            return cls(Moments.joint(fine, fine, powers))
-        return cls(Moments.joint(fine - coarse, fine + coarse, powers))
+        return cls(joint_moments(fine, coarse, mean_only=mean_only), PointMasses.of(fine, coarse))
 
     def __add__(self, other: "Pairs") -> "Pairs":
-        return Pairs(self.moments + other.moments)
+        return Pairs(self.moments + other.moments, self.masses + other.masses)
 
     def correction(self, statistic: Statistic = "mean") -> Floats:
         """The term in each cell."""
@@ -90,14 +101,19 @@ class Pairs:
         variance = (second((0, 2)) + 2 * sign * second((1, 1)) + second((2, 0))) / 4
         return (s + sign * d) / 2, np.maximum(variance, 0)
 
-    def term(self, volume: Floats | None = None, statistic: Statistic = "mean") -> Term:
+    def term(
+        self,
+        volume: Floats | None = None,
+        statistic: Statistic = "mean",
+        offset: Floats | float = 0.0,
+    ) -> Term:
         """The level's numbers. A mean or a spread that is mere round-off counts as zero."""
         n, sums = self.moments.n, self.moments.sums
         noise = ROUND_OFF * (
             norm(self.moments.means[1], volume) + norm(sums[0, 2] / n, volume) ** 0.5
         )
         noise = noise if np.isfinite(noise) else 0.0
-        correction = self.correction(statistic)
+        correction = self.correction(statistic) - offset
         mean = float(correction.item()) if correction.size == 1 else norm(correction, volume)
         variance = average(self.moments.central(2), volume)
         constant = variance <= noise**2

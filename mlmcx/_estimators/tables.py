@@ -86,6 +86,7 @@ class LevelTables:
         columns = {
             "sampling": ("root-mean-square sampling error", self.units),
             "bias": ("estimated bias of the finest level", self.units),
+            "failures": ("bias that leaving out the failed samples may cause", self.units),
             "total": ("root-mean-square error", self.units),
             "norm": (f"root mean square of the {self.statistic}", self.units),
             "cost": ("CPU time of the samples", "s"),
@@ -139,7 +140,17 @@ def level_statistics(
             seconds[level],
             work[level],
             errors[level],
+            hierarchy.transfer_error(level, terms.widest) if level > first else 0.0,
         )
         for level in hierarchy.levels
     ]
-    return MultilevelStatistics(levels, used or range(first, first), statistic)
+    return MultilevelStatistics(
+        levels,
+        used or range(first, first),
+        statistic,
+        alpha=hierarchy.stored[0].attrs.get("declared_alpha"),
+        exact=next(
+            (k for k, stored in enumerate(hierarchy.stored) if stored.attrs.get("exact")), None
+        ),
+        dimensionless=terms.widest.quantity.units == "1",
+    )

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -16,6 +17,7 @@ from mlmcx._sampling.executors import Executor
 from mlmcx._sampling.failures import FailureWatch
 from mlmcx._sampling.layouts import Layouts, require_quantities, stored_lengths
 from mlmcx._sampling.progress import LevelProgress, Progress
+from mlmcx._sampling.results import Labels, merge_labels
 from mlmcx._sampling.signals import Interrupts
 from mlmcx._sampling.space import lacking_space
 from mlmcx._storage.batch import Batch
@@ -58,6 +60,7 @@ class Driver:
         self.activity = "sampling"
         self.planned = self.allowance = math.inf
         self.later_seconds = 0.0
+        self._warned: set[str] = set()
         self._model = model
         self._start, self._stop, self._report = start, stop, report
         self._failures, self._interrupts = failures, interrupts
@@ -69,6 +72,7 @@ class Driver:
         self._quantities = quantities
         if stored is not None and writer.length(0):
             require_quantities(quantities, stored)
+        self._labels: Labels = {}
         self._defined = 0
         self._unplaced: list[Batch] = []
         self._reported = -math.inf
@@ -182,6 +186,7 @@ class Driver:
         expensive = False
         for result in dispatcher.results():
             batch = result.batch
+            self._warn(batch.warning or merge_labels(self._labels, batch.labels))
             expensive |= result.seconds >= _EXPENSIVE_SECONDS * result.calls
             self.allowance -= batch.cost.sum()
             backlog = self.backlogs[batch.level]
@@ -195,6 +200,13 @@ class Driver:
             while self._defined and self._unplaced:
                 self.writer.add(self._layouts.conformed(self._unplaced.pop()))
         return expensive
+
+    def _warn(self, message: str) -> None:
+        """Pass on a warning about the model at once, and each kind of it only once."""
+        kind = " ".join(message.split()[:4])
+        if message and kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _define_levels(self) -> None:
         while self._layouts.known and self._defined < len(self._layouts.prepared):

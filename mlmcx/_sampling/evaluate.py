@@ -4,7 +4,8 @@ import os
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,16 @@ import numpy as np
 from mlmcx._errors import NotConverged, RunError, SampleFailure, StudyError, TimedOut
 from mlmcx._model import Level
 from mlmcx._sampling.noise import generator
-from mlmcx._sampling.results import Rows, lengths_of, not_finite, require_lengths, split_pair
+from mlmcx._sampling.results import (
+    Labels,
+    Rows,
+    labels_of,
+    lengths_of,
+    merge_labels,
+    not_finite,
+    require_lengths,
+    split_pair,
+)
 from mlmcx._storage.batch import Batch, Status
 from mlmcx._types import Ints
 
@@ -39,6 +49,8 @@ class Outcome:
     reason: str = ""
     fine: Rows | None = None
     coarse: Rows | None = None
+    labels: Labels = field(default_factory=dict)
+    warning: str = ""
 
 
 def cpu_seconds() -> float:
@@ -49,8 +61,8 @@ def cpu_seconds() -> float:
 
 def evaluate(level: Level, call: Call) -> Outcome:
     """Make one call. A wrong study is an error; any other exception is a failed sample."""
-    rng = generator(call.seed, call.level, call.first)
-    start = cpu_seconds()
+    noise = partial(generator, call.seed, call.level, call.first)
+    rng, start = noise(), cpu_seconds()
     try:
         result = level.sample(rng)
     except (StudyError, RunError):
@@ -62,7 +74,10 @@ def evaluate(level: Level, call: Call) -> Outcome:
     name = not_finite(fine) or not_finite(coarse or {})
     if name is not None:
         return Outcome(cost, Status.NOT_FINITE, _not_finite_reason(name))
-    return Outcome(cost, fine=fine, coarse=coarse)
+    warning = "" if call.first else level.review(rng, (fine, coarse), cost, noise)
+    return Outcome(
+        cost, fine=fine, coarse=coarse, labels=labels_of(result, call.block), warning=warning
+    )
 
 
 def _status(error: BaseException) -> Status:
@@ -125,7 +140,12 @@ def assemble(level: int, ids: Ints, block: int | None, outcomes: list[Outcome]) 
     for _, values in members:
         values[status != Status.OK] = np.nan
     cost = np.array([outcome.cost for outcome in outcomes])[call] / size
-    return Batch(level, ids, fine, coarse if level else None, cost, status, reasons)
+    labels: Labels = {}
+    warnings = [outcome.warning or merge_labels(labels, outcome.labels) for outcome in outcomes]
+    warning = next(filter(None, warnings), "")
+    return Batch(
+        level, ids, fine, coarse if level else None, cost, status, reasons, labels, warning
+    )
 
 
 def _stack(parts: list[Rows | None], row: Ints, where: str) -> Rows:

@@ -4,8 +4,9 @@ import hashlib
 import inspect
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -18,6 +19,8 @@ from pydantic import Field, JsonValue, ValidationInfo, field_validator
 from mlmcx._errors import StudyError, suggest
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Layout, Level, Model
+from mlmcx._sampling.mistakes import Pair, require_coupling, unused_generator
+from mlmcx._sampling.results import not_finite, split_pair
 from mlmcx._sampling.serialization import Serialized
 from mlmcx._settings import Count, Number, Section
 from mlmcx._text import read_text
@@ -25,6 +28,8 @@ from mlmcx._text import read_text
 MeshLevels = Sequence[Mesh] | Callable[[int], Mesh]
 Meshes = MeshLevels | Mapping[str, MeshLevels]
 Costs = Sequence[float] | Callable[[int], float]
+
+_QUICK_SECONDS = 1.0
 
 
 class FunctionOptions(Section):
@@ -72,6 +77,33 @@ class FunctionLevel(Level):
         """Whatever the function returns. The engine checks it."""
         count = () if self.block is None else (self.block,)
         return self.function.value(self.level, rng, *count)
+
+    def review(
+        self,
+        rng: np.random.Generator,
+        result: Any,
+        seconds: float,
+        again: Callable[[], np.random.Generator],
+    ) -> str:
+        if self.level == 1:
+            require_coupling(self._solve, result, again, quick=seconds < _QUICK_SECONDS)
+        if self.level or _state(rng) != _state(again()):
+            return ""
+        return unused_generator(self._solve, result[0])
+
+    def _solve(self, level: int, rng: np.random.Generator) -> Pair | None:
+        """A call for a check, with this level's block so that it takes the same random numbers."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                pair = split_pair(replace(self, level=level).sample(rng), level, self.block)
+        except (Exception, SystemExit):
+            return None
+        return None if not_finite(pair[0]) or not_finite(pair[1] or {}) else pair
+
+
+def _state(rng: np.random.Generator) -> object:
+    """What changes when a generator is drawn from, or spawns others."""
+    return rng.bit_generator.state, getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
 
 
 class FunctionModel(Model):

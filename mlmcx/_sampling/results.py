@@ -14,6 +14,8 @@ Rows = dict[str, Floats]
 
 Lengths = dict[str, int | None]
 """Each quantity's length in one sample; None for a scalar."""
+Labels = dict[tuple[str, int], tuple[object, ...]]
+"""The labels of a pandas or xarray result, by its quantity and length."""
 
 
 def split_pair(result: Any, level: int, block: int | None) -> tuple[Rows, Rows | None]:
@@ -37,6 +39,46 @@ def split_pair(result: Any, level: int, block: int | None) -> tuple[Rows, Rows |
             f"as fine, computed on level {level - 1} from the same random numbers."
         )
     return fine, _rows(result[1], f"coarse on level {level}", block)
+
+
+def labels_of(result: Any, block: int | None) -> Labels:
+    """The labels along the arrays of a pair. The archive stores arrays by position alone."""
+    labels: Labels = {}
+    for member in result:
+        if member is None or isinstance(member, float | np.ndarray):
+            continue
+        for name, value in member.items() if isinstance(member, Mapping) else [("q", member)]:
+            if (index := _index(value)) is not None and np.ndim(value) > (block is not None):
+                merge_labels(labels, {(name, len(index)): tuple(index)})
+    return labels
+
+
+def _index(value: Any) -> Any:
+    """The last index of a Series, DataFrame or DataArray, unless it counts or measures."""
+    if not hasattr(value, "to_numpy") or not np.ndim(value):
+        return None
+    index = (
+        value.axes[-1]
+        if hasattr(value, "axes")
+        else getattr(value, "indexes", {}).get(getattr(value, "dims", [None])[-1])
+    )
+    return None if index is None or index.dtype.kind in "fmM" else index
+
+
+def merge_labels(known: Labels, new: Labels) -> str:
+    """Add to ``known``. Names that have changed are a StudyError, and numbers give a warning."""
+    for key, labels in new.items():
+        if (first := known.setdefault(key, labels)) != labels:
+            message = (
+                f"The labels of {key[0]!r} were {reprlib.repr(list(first))}, and are now "
+                f"{reprlib.repr(list(labels))}. Arrays are stored by position, which mixes "
+                "them up. Return a dict, as from .to_dict(), or fix the order with "
+                ".reindex(labels). If the position is what you mean, return .to_numpy()."
+            )
+            if not all(isinstance(label, int | np.integer) for label in labels):
+                raise StudyError(message)
+            return message
+    return ""
 
 
 def not_finite(rows: Rows) -> str | None:

@@ -14,7 +14,7 @@ from mlmcx._settings import Count, Listed, Number, Positive, Section, Whole, val
 MOST_LEVELS = 32
 MOST_SAMPLES = 10**12
 _GOALS = ("tolerance", "relative_tolerance", "budget")
-GOAL_OPTIONS = (*_GOALS, "quantity", "statistic", "levels")
+GOAL_OPTIONS = (*_GOALS, "quantity", "statistic", "levels", "alpha")
 _ONE = TypeAdapter(Annotated[Positive, Field(allow_inf_nan=False)])
 _EACH = TypeAdapter(dict[str, Annotated[Positive, Field(allow_inf_nan=False)]])
 
@@ -64,6 +64,10 @@ class SamplingSettings(Section):
         Listed,
         Flag(("mean", "variance"), None, "What the goal is for; the mean by default.", True),
     ] = Field(default=["mean"], min_length=1)
+    alpha: Annotated[
+        Annotated[Number, Field(ge=0.1, le=10)] | None,
+        Flag(float, "ORDER", "The known order of the bias in the mesh width; fitted by default."),
+    ] = None
     max_failure_rate: Annotated[Number, Field(ge=0, le=1)] = 0.2
     retries: Annotated[Whole, Field(ge=0, le=100)] = 1
     time_limit: Annotated[Positive, Field(le=1e7)] | None = None

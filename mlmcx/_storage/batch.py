@@ -23,7 +23,11 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Batch:
-    """Finished samples of one level, a row each. The quantities of a failed sample are NaN."""
+    """Finished samples of one level, a row each. The quantities of a failed sample are NaN.
+
+    ``labels`` are those that the model gave its arrays, and ``warning`` is for the user. Neither
+    is stored.
+    """
 
     level: int
     ids: Ints
@@ -32,3 +36,5 @@ class Batch:
     cost: Floats
     status: NDArray[np.int8]
     reasons: dict[int, str] = field(default_factory=dict)
+    labels: dict[tuple[str, int], tuple[object, ...]] = field(default_factory=dict)
+    warning: str = ""

@@ -1,6 +1,8 @@
 """Reading an archive as of its last commit, from a folder or any fsspec location."""
 
+import errno
 import os
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,6 +29,7 @@ from mlmcx._storage.names import WORK_FOLDER, coarse_dim, prolongation_names
 from mlmcx._storage.verify import find_damage
 
 Location = str | os.PathLike[str]
+_STALE_PAUSES = (0, 0.01, 0.1, 0.5, 1.5)
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,17 @@ class Source:
         return cls(name, fs, root.rstrip("/"))
 
     def fetch(self, key: str) -> bytes:
+        """A file's bytes. On NFS, one that a commit has just replaced is stale until reopened."""
+        for pause in _STALE_PAUSES:
+            try:
+                return self._read(key)
+            except OSError as error:
+                if error.errno != errno.ESTALE:
+                    raise
+            time.sleep(pause)
+        return self._read(key)
+
+    def _read(self, key: str) -> bytes:
         try:
             data: bytes = self.fs.cat_file(f"{self.root}/{key}" if self.root else key)
         except KeyError:  # how zip and tar files say it

@@ -7,6 +7,7 @@ leaves the last commit, and the spool with the rows that it does not show yet.
 
 import os
 import shutil
+import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -230,6 +231,9 @@ class Writer:
 
     def _publish(self) -> None:
         self._manifest.levels = [writer.group for writer in self._levels]
+        alpha = self._record.get("sampling", {}).get("alpha")
+        for group in self._manifest.levels if alpha else ():
+            group.attrs["declared_alpha"] = alpha
         self._manifest.attrs["updated"] = timestamp()
         self._folder.sync()
         self._folder.write(METADATA, dumps(self._manifest.to_json()))
@@ -254,6 +258,10 @@ class Writer:
         self._manifest = Manifest({})
         if (self.path / METADATA).exists():
             self._manifest = self._stored_manifest()
+            if self._manifest.attrs["study"].get("code") != self._record.get("code"):
+                # The new code was checked against visible rows, so on no level that has none.
+                checked = {k for k, group in enumerate(self._manifest.levels) if group.length}
+                self._spool.discard(lambda level: 0 if level in checked else sys.maxsize)
         self._manifest.attrs = root_attrs(self._record, self._manifest.attrs)
         for group in self._manifest.levels:
             damage = list(find_damage(self._folder.read, group))

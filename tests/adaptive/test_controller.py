@@ -155,14 +155,16 @@ def test_a_rare_event_is_not_taken_for_a_constant(simulate):
         assert result.estimate == pytest.approx(0.005, abs=2e-3)
 
 
-def test_failed_samples_are_made_up_for(simulate):
+def test_no_samples_are_spent_below_the_bias_that_failures_may_cause(simulate):
     def draw(level, rng, n):
         fine, coarse = geometric()(level, rng, n)
         return np.where(rng.random((n, 1)) < 0.5, np.nan, fine), coarse
 
     result = simulate(draw, [Target("q", absolute=0.05)], Scope(12))
-    assert result.verdict.reached
-    assert result.measured.error()["total"] <= 0.05
+    error = result.measured.error()
+    assert result.warned
+    assert error["failures"] > 1  # Half of a standard normal may be missing.
+    assert error["sampling"] < error["failures"] / 2
 
 
 def test_a_level_that_always_fails_ends_the_run(simulate):

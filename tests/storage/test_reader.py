@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import pickle
 import shutil
 from pathlib import Path
@@ -7,6 +9,7 @@ import fsspec
 import numpy as np
 import pytest
 import xarray as xr
+from fsspec.implementations.local import LocalFileSystem
 
 from mlmcx._errors import ArchiveError
 from mlmcx._storage.listing import list_archives
@@ -126,3 +129,21 @@ def test_a_failed_export_keeps_the_older_file(toy, tmp_path):
         to_netcdf(read(toy.path), tmp_path / "toy.nc")
     assert sorted(tmp_path.iterdir()) == [toy.path, tmp_path / "toy.nc"]
     assert (tmp_path / "toy.nc").read_text() == "older"
+
+
+def test_a_stale_nfs_handle_is_read_again_but_not_for_good(toy, monkeypatch):
+    toy.fill(11, 0, 3)
+    expected, cat_file = read(toy.path).stored[0].load(), LocalFileSystem.cat_file
+    tries, stale = {}, 2
+
+    def on_nfs(self, path):
+        tries[path] = tries.get(path, 0) + 1
+        if tries[path] <= stale:
+            raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
+        return cat_file(self, path)
+
+    monkeypatch.setattr(LocalFileSystem, "cat_file", on_nfs)
+    xr.testing.assert_identical(read(toy.path).stored[0].load(), expected)
+    stale = 100
+    with pytest.raises(ArchiveError, match="Stale"):
+        read(toy.path)

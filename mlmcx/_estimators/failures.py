@@ -1,0 +1,32 @@
+"""What an estimate's failed samples may do to it, in words and as data."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mlmcx._estimators.convergence import failure_bias
+from mlmcx._estimators.level_statistics import MultilevelStatistics
+from mlmcx._estimators.tables import LevelTables
+
+
+def failed_samples(
+    tables: LevelTables, statistics: MultilevelStatistics, reasons: Callable[[int], dict[int, str]]
+) -> tuple[str, dict[str, Any]] | None:
+    """One message for all levels, or None. ``ids`` and ``reason`` are from the first with any."""
+    hierarchy = tables.hierarchy
+    counts = [hierarchy.failed(level) for level in hierarchy.levels]
+    level = next((k for k, count in zip(hierarchy.levels, counts, strict=True) if count), None)
+    if level is None:
+        return None
+    why = {k: text for k, text in reasons(level).items() if k in hierarchy.rows[level]}
+    if not why:  # They have been rerun since.
+        return None
+    total, first = sum(len(hierarchy.rows[k]) for k in hierarchy.levels), min(why)
+    bias, reason = failure_bias(statistics.summed.terms), why[first].strip().partition("\n")[0]
+    by_level = f" ({', '.join(map(str, counts))} by level)" * (len(counts) > 1)
+    message = (
+        f"{sum(counts)} of {total} samples failed{by_level} and are left out. If they are the "
+        f"extreme ones, that moves the mean of {tables.variable.name} by about {bias:.2g}, which "
+        f"its error includes. Sample {first} of level {level}: {reason.rstrip('.')}."
+    )
+    data = {"failed": sum(counts), "by_level": counts, "bias": bias, "level": level}
+    return message, data | {"ids": sorted(why)[:100], "reason": why[first]}
