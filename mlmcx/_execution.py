@@ -46,7 +46,7 @@ class Execution:
         study, settings = study.asked(out, given)
         if study.model.quantity_names is not None:
             require_quantities(settings.quantities, study.model.quantity_names)
-        self._study, self.settings = study, settings
+        self._study, self._model, self.settings = study, study.model, settings
         self._sample_options = SampleOptions(study.seed, settings.retries, settings.time_limit)
         self._quantity = next(iter(settings.quantities), None)
         self._record = _record(study, settings)
@@ -69,6 +69,7 @@ class Execution:
             writer = archive.enter_context(Writer(self.path, self._record, model.defaults))
             for damage in writer.damage:
                 warnings.warn(f"{damage} It is computed again.", RuntimeWarning, stacklevel=3)
+            self._model = model = model.resuming(read(self.path).stored)
             driver = Driver(
                 model,
                 writer,
@@ -143,13 +144,14 @@ class Execution:
 
     def _start_workers(self, stack: ExitStack) -> Executor:
         if self.options.workers == 0:
-            return stack.enter_context(closing(InProcess(self._study.model, self._sample_options)))
+            return stack.enter_context(closing(InProcess(self._model, self._sample_options)))
         from mlmcx._report.dashboard import attach
         from mlmcx._sampling.cluster import OnCluster
 
+        packed = self._packed if self._model is self._study.model else pack(self._model)
         pool = stack.enter_context(self._connect())
         self.dashboard_link = attach(pool.client, self.path, self._quantity)
-        return stack.enter_context(closing(OnCluster(pool, self._packed, self._sample_options)))
+        return stack.enter_context(closing(OnCluster(pool, packed, self._sample_options)))
 
 
 def _record(study: LoadedStudy, settings: SamplingSettings) -> dict[str, Any]:

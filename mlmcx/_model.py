@@ -1,16 +1,17 @@
 """What the engine sees of a model. Nothing here knows of fluids."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, Protocol
 
-import numpy as np
+import xarray as xr
 
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._types import Floats
 
 Values = Mapping[str, float | Floats]
+NoiseKind = Literal["random", "sobol"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Layout:
 
     A dimension in ``meshes`` changes with the level and is prolonged. A dimension in ``sizes``
     has that length on every level. ``constants`` are stored once a level, such as the baseline,
-    and ``attrs`` holds plain JSON values.
+    and so are ``arrays`` of any other shape. ``attrs`` holds plain JSON values.
     """
 
     h: float
@@ -37,15 +38,26 @@ class Layout:
     sizes: Mapping[str, int] = field(default_factory=dict)
     constants: Mapping[str, tuple[Quantity, float | Floats]] = field(default_factory=dict)
     attrs: Mapping[str, object] = field(default_factory=dict)
+    arrays: Mapping[str, xr.Variable] = field(default_factory=dict)
+
+
+class Noise(Protocol):
+    """A level's random input as numbers, for sample ``first`` or a ``block`` from there on."""
+
+    def __call__(self, seed: int, level: int, first: int, block: int | None = None) -> Floats: ...
+
+    def warm_up(self) -> None: ...
 
 
 class Level(ABC):
     """One level of a model, ready to sample. It is pickled once for each worker."""
 
     layout: Layout
+    noise: Noise | None = None
+    """What draws the input of ``sample``. Without it, that is a random generator."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator) -> tuple[Values, Values | None]:
+    def sample(self, rng: Any) -> tuple[Values, Values | None]:
         """The fine and coarse quantities for one random input; coarse is None on level 0."""
 
     def warm_up(self) -> None:  # noqa: B027
@@ -53,10 +65,10 @@ class Level(ABC):
 
     def review(
         self,
-        rng: np.random.Generator,
+        rng: Any,
         result: Any,
         seconds: float,
-        again: Callable[[], np.random.Generator],
+        again: Callable[[], Any],
     ) -> str:
         """Look for mistakes in the level's first sample: raise StudyError, or return a warning.
 
@@ -76,6 +88,8 @@ class Model(ABC):
     quantity_names: Collection[str] | None = None
     """The names of its quantities, if they are known before a level is prepared."""
 
+    noise: NoiseKind = "random"
+    """The study's choice, which its levels follow."""
     identity: Mapping[str, Any]
     """The JSON values that decide its samples, and so must stay the same in one archive."""
     defaults: Mapping[str, Any] = {}
@@ -92,6 +106,19 @@ class Model(ABC):
 
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run. Runs in the driver before any work."""
+
+    def use_noise(self, kind: NoiseKind) -> None:
+        """Make the study's choice of noise part of this model and of its identity."""
+        self.noise, self.defaults = kind, {**self.defaults, "noise": "random"}
+        if kind != "random":
+            self.identity = {**self.identity, "noise": kind}
+
+    def resuming(self, stored: Sequence[xr.Dataset]) -> "Model":
+        """The model for a run into these stored levels of the same study.
+
+        It takes from them what it might otherwise find differently, such as its noise's directions.
+        """
+        return self
 
     def with_levels(self, count: int) -> "Model":
         """The model whose ``exact_level`` is the last of ``count``. Only for one that has it."""

@@ -187,7 +187,7 @@ def _describe(section: type[Section], fault: Mapping[str, Any], prefix: str) -> 
 
 def _misplaced(section: type[Section], key: str) -> str:
     """TOML puts a key in the table above it, which is not always the one that was meant."""
-    if key.endswith(".seed"):
+    if key.endswith((".seed", ".noise")):
         return "Put it at the top of the file, above the first [table]."
     for table, field in section.model_fields.items():
         if (inner := _section_in(field.annotation)) and key in inner.model_fields:

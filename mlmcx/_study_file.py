@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from mlmcx._errors import StudyError, suggest
-from mlmcx._model import Model
+from mlmcx._model import Model, NoiseKind
 from mlmcx._resources import shipped
 from mlmcx._sampling.depth import fitted
 from mlmcx._sampling.function import ModelSettings, model_from_settings
@@ -27,6 +27,7 @@ class _StudyFile(Section):
     name: Annotated[str, Field(min_length=1)] | None = None
     description: str = ""
     seed: Seed = 0
+    noise: NoiseKind = "random"
     sampling: SamplingSettings = SamplingSettings()
     model: ModelSettings | None = None
     flow: Table | None = None
@@ -101,13 +102,16 @@ def find_study(name_or_path: str | os.PathLike[str]) -> Path:
 
 
 def load_study(
-    name_or_path: str | os.PathLike[str], *, solver: str | None = None, seed: int | None = None
+    name_or_path: str | os.PathLike[str],
+    *,
+    solver: str | None = None,
+    seed: int | None = None,
+    noise: str | None = None,
 ) -> LoadedStudy:
-    """Read and check a study. ``solver`` and ``seed`` replace the file's."""
+    """Read and check a study. ``solver``, ``seed`` and ``noise`` replace the file's."""
     path = find_study(name_or_path)
     given = {"name": path.stem, **read_toml(path)}
-    if seed is not None:
-        given["seed"] = seed
+    given |= {key: x for key, x in {"seed": seed, "noise": noise}.items() if x is not None}
     if solver is not None:
         if not isinstance(given.get("flow"), dict):
             raise StudyError(f"{path} has no [flow] table, so there is no solver to choose.")
@@ -142,6 +146,8 @@ def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy
             f"{source} describes no study: it needs a [flow] or a [model] table. "
             "`mlmcx init duct-rrst-1 --out study.toml` writes one to start from."
         )
+    model.use_noise(file.noise)
+    tables = file.model_dump(include={"noise"}, exclude_defaults=True) | tables
     name = file.name or "study"
     head = {"name": name, "description": file.description, "seed": file.seed}
     sampling = file.sampling.as_given()

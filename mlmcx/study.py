@@ -13,6 +13,7 @@ from mlmcx._adaptive.forecast import forecast
 from mlmcx._adaptive.goal import Scope
 from mlmcx._errors import ArchiveError, StudyError, suggest
 from mlmcx._execution import Execution
+from mlmcx._model import NoiseKind
 from mlmcx._sampling.function import Costs, FunctionModel, FunctionOptions, Meshes
 from mlmcx._sampling.settings import GOAL_OPTIONS, OPTIONS, SamplingSettings
 from mlmcx._settings import Seed, validate
@@ -30,6 +31,7 @@ class _Arguments(FunctionOptions):
     name: Annotated[str, Field(min_length=1)]
     description: str
     seed: Seed
+    noise: NoiseKind
 
 
 def _taking(names: Iterable[str]) -> Callable[[_Method], _Method]:
@@ -71,6 +73,12 @@ class Study:
         The model is ``model(level, rng, n)``, and returns n samples along the first axis.
     block
         That n on level 0. It halves with each level.
+    dimension
+        The model is ``model(level, z)``, where z is that many standard normals, or has a row of
+        them for each sample if it is vectorized. ``Archive.inputs`` then gives each sample's z.
+    noise
+        "random", or with a ``dimension`` "sobol": scrambled Sobol points in 8 replicates. They
+        save most where the model is smooth and its first inputs matter most.
 
     Examples
     --------
@@ -98,13 +106,21 @@ class Study:
         cost: Costs | None = None,
         vectorized: bool = False,
         block: int = 4096,
+        dimension: int | None = None,
+        noise: str = "random",
     ) -> None:
         named = model.func if isinstance(model, partial) else model
         name = getattr(named, "__name__", type(named).__name__) if name is None else name
         head = {"name": name, "description": description, "seed": seed}
-        options = {"refinement": refinement, "max_levels": max_levels, "block": block}
-        given = validate(_Arguments, head | options | {"vectorized": vectorized}, source="Study")
+        options: dict[str, Any] = {
+            "refinement": refinement,
+            "max_levels": max_levels,
+            "block": block,
+        }
+        options |= {"vectorized": vectorized, "dimension": dimension, "noise": noise}
+        given = validate(_Arguments, head | options, source="Study")
         function = FunctionModel(model, given, meshes=meshes, cost=cost)
+        function.use_noise(given.noise)
         record = given.model_dump(include=set(head)) | {"identity": function.identity}
         self._loaded = LoadedStudy(
             given.name, given.description, given.seed, function, SamplingSettings(), record
@@ -112,7 +128,12 @@ class Study:
 
     @classmethod
     def load(
-        cls, name_or_path: PathLike, *, solver: str | None = None, seed: int | None = None
+        cls,
+        name_or_path: PathLike,
+        *,
+        solver: str | None = None,
+        seed: int | None = None,
+        noise: str | None = None,
     ) -> "Study":
         """The study in a study file or in the catalog, read and checked.
 
@@ -120,8 +141,8 @@ class Study:
         ----------
         name_or_path
             A TOML file, or a name that ``mlmcx list`` shows.
-        solver, seed
-            Replace the file's ``flow.solver`` and ``seed``.
+        solver, seed, noise
+            Replace the file's ``flow.solver``, ``seed`` and ``noise``.
 
         Returns
         -------
@@ -134,7 +155,7 @@ class Study:
         <Study 'hill-rev-1', seed 3>
         """
         study = cls.__new__(cls)
-        study._loaded = load_study(name_or_path, solver=solver, seed=seed)
+        study._loaded = load_study(name_or_path, solver=solver, seed=seed, noise=noise)
         return study
 
     @property
@@ -274,7 +295,7 @@ class Study:
 def _require_known(options: Mapping[str, object], known: Collection[str], method: str) -> None:
     for name in options.keys() - set(known):
         hint = suggest(name, known)
-        if name in ("seed", "solver"):
+        if name in ("seed", "solver", "noise"):
             hint = f"It belongs to the study: Study.load(name, {name}=...)"
-            hint += " or Study(model, seed=...)." if name == "seed" else "."
+            hint += "." if name == "solver" else f" or Study(model, {name}=...)."
         raise StudyError(f"{method} has no option {name!r}. {hint}")

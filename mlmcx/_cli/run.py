@@ -52,13 +52,20 @@ def _run_options(function: Callable[..., None]) -> Callable[..., None]:
 @click.option("--out", metavar="DIR", help="The archive. By default STUDY.zarr in this folder.")
 @_run_options
 @click.option("--solver", type=click.Choice(["builtin", "openfoam"]), help="Replaces the study's.")
+@click.option("--noise", type=click.Choice(["random", "sobol"]), help="Replaces the study's.")
 @click.option("--seed", type=int, metavar="S", help="Replaces the study's.")
 @click.option("--dry-run", "dry", is_flag=True, help="Print the counts, cost and job script only.")
 def command(
-    source: str, out: str | None, solver: str | None, seed: int | None, dry: bool, **options: Any
+    source: str,
+    out: str | None,
+    solver: str | None,
+    seed: int | None,
+    noise: str | None,
+    dry: bool,
+    **options: Any,
 ) -> None:
     """Run STUDY, a name from `mlmcx list` or a file. Running again resumes or extends."""
-    study = Study.load(source, solver=solver, seed=seed)
+    study = Study.load(source, solver=solver, seed=seed, noise=noise)
     path = Path(f"{Path(source).stem}.zarr" if out is None else out).expanduser()
     if dry:
         dry_run(study, path, options)

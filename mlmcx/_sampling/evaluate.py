@@ -61,7 +61,8 @@ def cpu_seconds() -> float:
 
 def evaluate(level: Level, call: Call) -> Outcome:
     """Make one call. A wrong study is an error; any other exception is a failed sample."""
-    noise = partial(generator, call.seed, call.level, call.first)
+    draw = generator if level.noise is None else partial(level.noise, block=call.block)
+    noise = partial(draw, call.seed, call.level, call.first)
     rng, start = noise(), cpu_seconds()
     try:
         result = level.sample(rng)

@@ -18,8 +18,9 @@ from pydantic import Field, JsonValue, ValidationInfo, field_validator
 
 from mlmcx._errors import StudyError, suggest
 from mlmcx._meshes.mesh import Mesh
-from mlmcx._model import Layout, Level, Model
+from mlmcx._model import Layout, Level, Model, NoiseKind
 from mlmcx._sampling.mistakes import Pair, require_coupling, unused_generator
+from mlmcx._sampling.noise import Normals, block_on
 from mlmcx._sampling.results import not_finite, split_pair
 from mlmcx._sampling.serialization import Serialized
 from mlmcx._settings import Count, Number, Section
@@ -39,6 +40,7 @@ class FunctionOptions(Section):
     max_levels: Count | None = None
     vectorized: bool = False
     block: Annotated[Count, Field(le=2**22)] = 4096
+    dimension: Annotated[Count, Field(le=10**7)] | None = None
 
 
 class ModelSettings(FunctionOptions):
@@ -72,27 +74,35 @@ class FunctionLevel(Level):
     level: int
     block: int | None
     layout: Layout
+    noise: Normals | None = None
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def sample(self, rng: Any) -> Any:
         """Whatever the function returns. The engine checks it."""
-        count = () if self.block is None else (self.block,)
+        count = () if self.block is None or self.noise else (self.block,)
         return self.function.value(self.level, rng, *count)
+
+    def warm_up(self) -> None:
+        if self.noise:
+            self.noise.warm_up()
 
     def review(
         self,
-        rng: np.random.Generator,
+        rng: Any,
         result: Any,
         seconds: float,
-        again: Callable[[], np.random.Generator],
+        again: Callable[[], Any],
     ) -> str:
         if self.level == 1:
             require_coupling(self._solve, result, again, quick=seconds < _QUICK_SECONDS)
-        if self.level or _state(rng) != _state(again()):
+        if self.level or self.noise or _state(rng) != _state(again()):
             return ""
         return unused_generator(self._solve, result[0])
 
-    def _solve(self, level: int, rng: np.random.Generator) -> Pair | None:
+    def _solve(self, level: int, rng: Any) -> Pair | None:
         """A call for a check, with this level's block so that it takes the same random numbers."""
+        if self.noise and isinstance(rng, np.random.Generator):
+            z = rng.standard_normal((self.block or 1, self.noise.dimension))
+            rng = z if self.block else z[0]
         try:
             with warnings.catch_warnings(action="ignore"):
                 pair = split_pair(replace(self, level=level).sample(rng), level, self.block)
@@ -107,7 +117,10 @@ def _state(rng: np.random.Generator) -> object:
 
 
 class FunctionModel(Model):
-    """``function(level, rng)``, or ``function(level, rng, n)`` if it is vectorised."""
+    """``function(level, rng)``, or ``function(level, rng, n)`` if it is vectorised.
+
+    With a ``dimension`` it is ``function(level, z)``, and z has a row a sample if it is vectorised.
+    """
 
     def __init__(
         self,
@@ -117,7 +130,7 @@ class FunctionModel(Model):
         meshes: Meshes | None = None,
         cost: Costs | None = None,
     ) -> None:
-        _check_signature(function, options.vectorized)
+        _check_signature(function, options)
         self.function = Serialized(function)
         self.options = options
         hierarchies, self.mesh_dims = _hierarchies(meshes)
@@ -127,14 +140,23 @@ class FunctionModel(Model):
         self.max_levels = min(filter(None, (options.max_levels, *lengths)), default=None)
         block = options.block if options.vectorized else None
         self.identity = {"model": "function", "refinement": options.refinement, "block": block}
+        if options.dimension:
+            self.identity = {**self.identity, "dimension": options.dimension}
         self.defaults = options.defaults()
+
+    def use_noise(self, kind: NoiseKind) -> None:
+        if kind == "sobol" and not self.options.dimension:
+            raise StudyError(
+                'noise = "sobol" needs the number of inputs: give it as dimension, and write the '
+                "model as model(level, z), where z is that many standard normals."
+            )
+        super().use_noise(kind)
 
     def code_hash(self) -> str:
         return self.function.fingerprint() or ""
 
     def block(self, level: int) -> int | None:
-        """Blocks halve with each level, as finer levels need fewer and dearer samples."""
-        return max(1, self.options.block >> level) if self.options.vectorized else None
+        return block_on(level, self.options.block if self.options.vectorized else None)
 
     def declared_cost(self, level: int) -> float | None:
         """The cost of a pair in the user's own unit, if they gave one."""
@@ -160,11 +182,15 @@ class FunctionModel(Model):
         cost = self.declared_cost(level)
         attrs = {} if cost is None else {"declared_cost": cost}
         layout = Layout(self.options.refinement**-level, {}, meshes, attrs=attrs)
-        return FunctionLevel(self.function, level, self.block(level), layout)
+        noise = Normals(self.options.dimension, self.noise) if self.options.dimension else None
+        layout = noise.described(layout) if noise else layout
+        return FunctionLevel(self.function, level, self.block(level), layout, noise)
 
 
-def _check_signature(function: Any, vectorized: bool) -> None:
-    arguments = ["level", "rng", "n"][: 2 + vectorized]
+def _check_signature(function: Any, options: FunctionOptions) -> None:
+    arguments = (
+        ["level", "z"] if options.dimension else ["level", "rng", "n"][: 2 + options.vectorized]
+    )
     form = f"model({', '.join(arguments)})"
     if not callable(function):
         hint = " For a catalog name or a study file use Study.load."
@@ -184,7 +210,11 @@ def _check_signature(function: Any, vectorized: bool) -> None:
     try:
         signature.bind(*given.args, *arguments, **given.keywords)
     except TypeError as error:
-        hint = "" if vectorized else " One that takes a sample count too needs vectorized=True."
+        hint = " One that takes a sample count too needs vectorized=True." * (
+            not options.vectorized
+        )
+        if options.dimension:
+            hint = " With a dimension there is no n: a vectorized model gets z with n rows."
         raise StudyError(f"The model cannot be called as {form}: {error}.{hint}") from None
 
 

@@ -1,6 +1,22 @@
 """The random input of a sample, which depends on (seed, level, id) alone."""
 
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
 import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from mlmcx._model import Layout, NoiseKind
+from mlmcx._types import Floats, Ints
+
+REPLICATES = 8
+"""Sample ``id`` is point ``id // 8`` of the scrambling ``id % 8``."""
+
+_SOBOL_INPUTS = 256  # Further inputs would gain nothing, and are slow to scramble.
+_BITS = 30
+_PART_VALUES = 2**16
+_DIRECTIONS = "noise_directions"
 
 
 def generator(seed: int, level: int, sample: int) -> np.random.Generator:
@@ -9,3 +25,86 @@ def generator(seed: int, level: int, sample: int) -> np.random.Generator:
     A vectorised model draws a whole block from the stream of the block's first sample.
     """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(level, sample)))
+
+
+def block_on(level: int, first: int | None) -> int | None:
+    """Blocks halve with each level, as finer levels need fewer and dearer samples."""
+    return first and max(1, first >> level)
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """A level's input as ``dimension`` independent standard normals a sample.
+
+    With ``kind = "sobol"``, the components along the orthonormal rows of ``directions`` come from
+    scrambled Sobol points, and the rest stays random. By default they are the first inputs.
+    """
+
+    dimension: int
+    kind: NoiseKind = "random"
+    directions: Floats | None = None
+
+    def __call__(self, seed: int, level: int, first: int, block: int | None = None) -> Floats:
+        """The input of sample ``first``, or a row for each of ``block`` samples from there on."""
+        z = generator(seed, level, first).standard_normal((block or 1, self.dimension))
+        if self.kind == "sobol":
+            count = (
+                min(self.dimension, _SOBOL_INPUTS)
+                if self.directions is None
+                else len(self.directions)
+            )
+            points = _sobol(seed, level, first + np.arange(len(z)), count)
+            if self.directions is None:
+                z[:, :count] = points
+            else:
+                z += (points - z @ self.directions.T) @ self.directions
+        return z if block else z[0]
+
+    def warm_up(self) -> None:
+        if self.kind == "sobol":
+            _points(0, 0, 0, 1, 0, 1)
+
+    def described(self, layout: Layout) -> Layout:
+        """The layout with all that it takes to draw these inputs again, and to judge the errors."""
+        attrs = {**layout.attrs, "noise": self.kind, "inputs": self.dimension}
+        arrays = dict(layout.arrays)
+        if self.kind == "sobol":
+            attrs["replicates"] = REPLICATES
+        if self.kind == "sobol" and self.directions is not None:
+            about = {"long_name": "directions of the noise that take Sobol points", "units": "1"}
+            arrays[_DIRECTIONS] = xr.Variable(("direction", "input"), self.directions, about)
+        return replace(layout, attrs=attrs, arrays=arrays)
+
+    @classmethod
+    def stored(cls, level: xr.Dataset) -> "Normals | None":
+        """The noise that a stored level was ``described`` with, if any."""
+        if "inputs" not in level.attrs:
+            return None
+        directions = level[_DIRECTIONS].values if _DIRECTIONS in level else None
+        return cls(level.attrs["inputs"], level.attrs["noise"], directions)
+
+
+def _sobol(seed: int, level: int, ids: Ints, count: int) -> Floats:
+    """The first ``count`` coordinates of those samples' points, as standard normals."""
+    rows = max(_PART_VALUES >> count.bit_length(), 64)  # a power of two, as SciPy asks
+    index, replicate = np.divmod(ids, REPLICATES)
+    keys = index // rows * REPLICATES + replicate
+    result = np.empty((len(ids), count))
+    for key in np.unique(keys).tolist() if count else ():
+        part, scrambling = divmod(key, REPLICATES)
+        chosen = keys == key
+        result[chosen] = _points(seed, level, scrambling, count, part * rows, rows)[
+            index[chosen] % rows
+        ]
+    return result
+
+
+@lru_cache(maxsize=8 * REPLICATES)
+def _points(seed: int, level: int, replicate: int, count: int, start: int, rows: int) -> Floats:
+    from scipy.stats import qmc
+
+    stream = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(level, replicate, 1)))
+    engine = qmc.Sobol(count, bits=_BITS, rng=stream)
+    if start:
+        engine.fast_forward(start)
+    return ndtri(engine.random(rows) + 0.5 / 2**_BITS)  # the middle of its cell, and so never 0

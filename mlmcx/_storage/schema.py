@@ -69,6 +69,7 @@ def constants(layout: Layout, coarser: xr.Dataset | None) -> xr.Dataset:
     for name, (q, values) in layout.constants.items():
         attrs = {"long_name": q.long_name, "units": q.units}
         dataset[name] = (() if q.dim is None else q.dim, np.asarray(values, float), attrs)
+    dataset.update(layout.arrays)
     if coarser is not None:
         for dim, mesh in layout.meshes.items():
             dataset.update(_stencils(prolongation(mesh_from_dataset(coarser, dim), mesh), dim))
