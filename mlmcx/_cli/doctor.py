@@ -1,7 +1,9 @@
 """``mlmcx doctor``."""
 
 import platform
+import re
 import shutil
+from pathlib import Path
 
 import click
 import numpy as np
@@ -10,9 +12,18 @@ import mlmcx
 from mlmcx._cache import cache_folder
 from mlmcx._closures.tensors import deviator
 from mlmcx._errors import RunError
+from mlmcx._flows.case.openfoam import UserCase
+from mlmcx._flows.case.tables import CaseSettings, ForceSettings
 from mlmcx._flows.duct.openfoam import Duct
+from mlmcx._openfoam.baseline import Solved
+from mlmcx._openfoam.controls import OPTIONS, SOLUTION
+from mlmcx._openfoam.export import write_polyhedra
+from mlmcx._openfoam.flow import Flow, flow_driver
 from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.polymesh import FOLDER
 from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.simple import converge
+from mlmcx._openfoam.translation import TRANSPORT
 from mlmcx._openfoam.workspace import workspace
 from mlmcx._settings import read_toml, validate
 from mlmcx._study_file import find_study
@@ -25,7 +36,7 @@ _LAMINAR = 7.1135 / _REYNOLDS  # the driving force in a square duct, from its se
 @click.command("doctor")
 @click.argument("study", required=False)
 def command(study: str | None) -> None:
-    """Find OpenFOAM and prove it on a duct of 256 cells.
+    """Find OpenFOAM and try, on a duct of 256 cells, every way in which a study uses it.
 
     With a STUDY, its [openfoam] table applies: bashrc, prefix, scratch and MPI.
     """
@@ -54,20 +65,55 @@ def _settings(study: str | None) -> OpenFoamSettings:
 
 
 def _prove(settings: OpenFoamSettings) -> None:
-    """Each way of giving OpenFOAM an input is checked against a known answer."""
+    """Check each way of giving OpenFOAM an input against a known answer."""
     level = Duct(_REYNOLDS, settings).prepare(0, None)
-    baseline = level.baseline
-    laminar = level.solve(0 * baseline.nu_t, None).quantities["pressure_gradient"]
+    baseline, mesh = level.baseline, level.solved.mesh
+    nothing, drive = 0 * baseline.nu_t, baseline.quantities["pressure_gradient"]
+    laminar = level.solve(nothing, None).quantities["pressure_gradient"]
     _compare("A given eddy viscosity (zero) against the laminar series", laminar, _LAMINAR)
-    turbulent = level.solve(0 * baseline.nu_t, deviator(baseline.stress)).quantities
-    _compare(
-        "A given stress (the baseline's) against the baseline",
-        turbulent["pressure_gradient"],
-        baseline.quantities["pressure_gradient"],
-    )
+    turbulent = level.solve(nothing, deviator(baseline.stress)).quantities["pressure_gradient"]
+    _compare("A given stress (the baseline's) against the baseline", turbulent, drive)
+    with workspace(settings) as work:
+        mesh.link_into(work.folder)
+        damped = level.case(nothing, deviator(baseline.stress), careful=True)
+        found = Flow.read(converge(work, damped, mesh, 0).folder, damped, mesh).drive
+        _compare("The same, damped as in a second attempt", found or 0, drive)
+    with workspace(settings) as work:
+        work.write(_as_users_case(level.solved))
+        _prove_case(work.folder, settings, drive)
+
+
+def _as_users_case(solved: Solved) -> dict[str, bytes]:
+    """The duct, solved at time 100, with a macro, a cached gradient and a source of that time."""
+    case = solved.case.with_entries(SOLUTION, cache={"grad(U)": ()})
+    case = case.with_file(TRANSPORT, {"transportModel": "Newtonian", "a": case.nu, "nu": "$a"})
+    name = str(flow_driver(case))
+    timed = case.dictionaries[OPTIONS][name] | {"timeStart": 99, "duration": 2}
+    files = case.with_entries(OPTIONS, **{name: timed}).files()
+    files |= {f"{FOLDER}/{name}": data for name, data in solved.mesh.files().items()}
+    return {re.sub("^0/", "100/", name): data for name, data in files.items()}
+
+
+def _prove_case(path: Path, settings: OpenFoamSettings, drive: float | Floats) -> None:
+    """Check what only a user's case needs: reading, gradients, refineMesh and foamToVTK."""
+    forces = ForceSettings(patches=["wall_y", "wall_z"])
+    solver = UserCase(CaseSettings(path=path, baseline="solution", forces=forces), settings)
+    level = solver.prepare(0, None)
+    nu_t, volume = level.baseline.nu_t, level.meshes["cell"].volume.sum()
+    sample = level.solve(nu_t / 2, deviator(level.baseline.stress) / 2)
+    for what, values in (("solution", level.baseline), ("sample", sample)):
+        _compare(
+            f"A solved case: its {what}'s wall force", values.quantities["force_x"] / volume, drive
+        )
+    cells = len(solver.meshed(1)[1])
+    click.echo(f"refineMesh: {cells} cells, expected {4 * len(nu_t)}")
+    write_polyhedra(path / "vtk", solver, 0, {"cell": {"nu_t": ("", nu_t)}})
+    if cells != 4 * len(nu_t) or not any((path / "vtk").glob("*.vtu")):
+        raise RunError("This OpenFOAM does not refine or export a mesh. Use another release.")
+    click.echo("foamToVTK: wrote the cells")
 
 
 def _compare(what: str, found: float | Floats, expected: float | Floats) -> None:
-    click.echo(f"{what}: driving force {found:.5f}, expected {expected:.5f}")
+    click.echo(f"{what}: {found:.5f}, expected {expected:.5f}")
     if not np.allclose(found, expected, rtol=0.02):
         raise RunError("This OpenFOAM does not solve with the given input. Use another release.")

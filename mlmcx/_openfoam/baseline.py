@@ -27,9 +27,12 @@ from mlmcx._openfoam.standalone import keep_failed
 from mlmcx._openfoam.workspace import ProgramFailed, ProgramKilled, Workspace, workspace
 from mlmcx._types import Floats
 
+NEAR = 0.05
+"""The relative distance within which two flows count as solving one problem."""
+
 _SCHEME = 2
 _ANY_CYCLE = 0.2
-_SETTLED = 1e-3
+_SETTLED, _EXAMINED = 5e-4, 2 * INTERVAL
 _SOLVED_FOR = ("U", "p", "nut", *TURBULENCE_FIELDS)
 
 
@@ -70,12 +73,17 @@ def solve_baseline(
 
 
 def as_baseline(
-    case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings
+    case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings, iterations: float
 ) -> Solved | None:
-    """A case's own fields as its baseline, or None if a few more iterations show them to move."""
+    """A case's own fields as its baseline, or None if they have not converged.
+
+    They have if a few more iterations hardly move them, or so slowly that they would stay NEAR
+    for as many ``iterations`` again as led to them.
+    """
     key = cache_key(case, mesh, settings)
-    arrays = cached("openfoam-solution", key, lambda: _examine(case, mesh, level, settings))
-    if not arrays["change"] < _SETTLED:
+    arrays = cached("openfoam-examined", key, lambda: _examine(case, mesh, level, settings))
+    slow = max(_SETTLED, NEAR * _EXAMINED / iterations)
+    if not (arrays["change"] < min(slow, settings.baseline_tremor) and arrays["gap"] < NEAR):
         return None
     fields = {
         name: field
@@ -87,6 +95,17 @@ def as_baseline(
         fields["U"] = fields["U"] | {"boundaryField": moving}
     solved = replace(case, fields=fields, data={**unpack("restart", arrays), **case.data})
     return Solved(solved, mesh, arrays["gradient"], given=frozenset(_given(case)))
+
+
+def departure(case: Case, velocity: Floats, pressure: Floats) -> float:
+    """How far a flow is from a case's fields, as the larger relative distance in U and in p.
+
+    That in p leaves out its level, and is relative to its variation or to U squared.
+    """
+    size = len(velocity)
+    u, p = (values_of(case.fields[name]["internalField"], size) for name in "Up")
+    scale = max(p.std(), np.square(u).sum() / size, 1e-100)
+    return max(distance([velocity], [u]), float((pressure - p).std() / scale))
 
 
 def cache_key(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> dict[str, Any]:
@@ -152,13 +171,13 @@ def _solve(
 
 
 def _examine(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings) -> Arrays:
-    """How far a case's velocity moves in two intervals, and its gradient where it starts.
+    """How far a case's velocity moves in a few iterations, and its gradient where it starts.
 
     Under a model that this OpenFOAM lacks, the eddy viscosity is held, as it is in samples.
     """
     case = case.with_file(SOLUTION, unstopped(case.dictionaries[SOLUTION], level))
     velocity, nu_t = (values_of(case.fields[k]["internalField"], len(mesh)) for k in ("U", "nut"))
-    steps = mesh, 2 * INTERVAL, settings.ranks_on(level)
+    steps = mesh, _EXAMINED, settings.ranks_on(level)
     with workspace(settings) as work:
         mesh.link_into(work.folder)
         try:
@@ -171,10 +190,11 @@ def _examine(case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings)
                 patches = {k: on_patch(case.fields["nut"], nu_t, mesh, k) for k in free}
                 folder = advance(work, with_viscosity(case, mesh, nu_t, patches), *steps)
         except NotConverged:
-            return {"change": np.array(np.inf)}
+            return dict.fromkeys(("change", "gap"), np.array(np.inf))
         with np.errstate(all="ignore"):
-            change = distance([velocity], [read_cells(folder, "U", len(mesh))])
-        found = _collect(folder, case) | {"change": np.array(change)}
+            u, p = (read_cells(folder, name, len(mesh)) for name in "Up")
+            moved = {"change": distance([velocity], [u]), "gap": departure(case, u, p)}
+        found = _collect(folder, case) | {name: np.array(size) for name, size in moved.items()}
         start = work.folder / Clock.held_at(case.time).name()
         if FRAMES in case.dictionaries:
             moving = syntax.loads((folder / "U").read_bytes())["boundaryField"]

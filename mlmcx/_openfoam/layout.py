@@ -25,7 +25,7 @@ _MESH_TOOL = re.compile(
     r"|create(?:Patch|Baffles|Zones)|autoPatch|changeDictionary)(?![\w/.=])"
     r"|\b(blockMesh +-dict)\b(?! +(?:\./)?system/blockMeshDict(?![\w.]))"
 )
-_PATCH = re.compile(rb"(\S+)\s*\{\s*type\s+(\w+)\s*;")
+_PATCH = re.compile(rb"([^\s()]+)\s*\{\s*type\s+(\w+)\s*;")
 
 
 def choose_time(path: Path, wanted: str | None) -> str:

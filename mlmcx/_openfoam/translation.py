@@ -165,7 +165,8 @@ def translate_frames(frames: Dictionary, velocity: Dictionary, *, by_type: bool)
     """MRFProperties. ``by_type``, from release 11, only the walls of type MRFnoSlip turn."""
     conditions = {k: v for k, v in velocity["boundaryField"].items() if isinstance(v, dict)}
     turning = [key for key, entries in conditions.items() if entries.get("type") == "MRFnoSlip"]
-    resting = [key for key in conditions if key not in turning]
+    # simpleFoam crashes on an empty patch among those at rest.
+    resting = [k for k, v in conditions.items() if v.get("type") not in ("MRFnoSlip", "empty")]
     if by_type and turning and any(key.startswith('"') or key == "wall" for key in resting):
         raise Untranslatable("beside MRFnoSlip, U must name each patch, without patterns or groups")
     for key in turning:
@@ -222,11 +223,14 @@ def with_old_header(name: str, data: bytes) -> tuple[str, bytes]:
         plain = gzip.decompress(data) if name.endswith(".gz") else data
     except (OSError, EOFError, zlib.error):
         return name, data
-    if not (head := _HEADER.search(plain, 0, 5000)) or b"version" in head[0]:
+    head = _HEADER.search(plain, 0, 5000)
+    if not head or (b"version" in head[0] and b"ZoneList" not in head[0]):
         return name, data
     name, body = name.removesuffix(".gz"), plain[head.end() :]
     if zones := re.search(r"(\w+Zone)s$", name):
         typed = rb"{ type %b; \1" % zones[1].encode()
         body = re.sub(rb"\{\s*((?:cell|face|point)Labels\s)", typed, body)
     header = re.sub(rb"\b\w+ZoneList\b", b"regIOobject", head[0])
-    return name, plain[: head.start()] + header.replace(b"{", b"{ version 2.0;", 1) + body
+    if b"version" not in header:
+        header = header.replace(b"{", b"{ version 2.0;", 1)
+    return name, plain[: head.start()] + header + body

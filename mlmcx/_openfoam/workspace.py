@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from mlmcx._errors import SampleFailure, TimedOut
+from mlmcx._errors import RunError, SampleFailure, TimedOut
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.scratch import scratch_folder
 from mlmcx._openfoam.settings import OpenFoamSettings
@@ -52,6 +52,7 @@ class Program:
 
     process: subprocess.Popen[bytes]
     log: Path
+    launcher: str | None = None
 
     def tail(self, size: int = 4000) -> str:
         """The end of the log."""
@@ -66,6 +67,12 @@ class Program:
         name = self.log.suffix[1:]
         if code - 128 in _ENDED_FROM_OUTSIDE:
             raise ProgramKilled(f"{name} was killed by signal {code - 128}")
+        if self.launcher and not re.search("Create time|FOAM", said := self.tail(10**6)):
+            words = " ".join(said.replace("-----", "").split())[:400].strip("- ")
+            raise RunError(
+                f"{self.launcher} did not start {name}: {words} Check openfoam.mpirun, and give "
+                "each worker as many cores as openfoam.ranks, by the runner's cores_per_worker."
+            )
         fatal = re.search(
             r"FOAM FATAL[^\n]*\n(.*?)(?:file: |From |FOAM \w+ing|\Z)", self.tail(40_000), re.S
         )
@@ -109,11 +116,12 @@ class Workspace:
         found, folder = find(self.settings), str(self.folder)
         command = [*found.prefix, *launcher, name, "-case", folder, *_PLAIN_FILES, *arguments]
         log = self.folder / f"log.{name}"
+        variables = _DEFAULTS | dict(os.environ) | (_mpi_slots() if launcher else {})
         with log.open("wb") as output:
             process = subprocess.Popen(
                 ["/bin/sh", "-c", _GUARD, "mlmcx", *command],
                 cwd=folder,
-                env=_DEFAULTS | dict(os.environ) | found.variables | {"PWD": folder},
+                env=variables | found.variables | {"PWD": folder},
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
@@ -121,9 +129,17 @@ class Workspace:
             )
         with process:
             try:
-                yield Program(process, log)
+                yield Program(process, log, launcher[0] if launcher else None)
             finally:
                 _end(process)
+
+
+def _mpi_slots() -> dict[str, str]:
+    """A slot on each core of a SLURM job of one task, where Open MPI would find a single one."""
+    cores = os.environ.get("SLURM_CPUS_ON_NODE")
+    if os.environ.get("SLURM_TASKS_PER_NODE") != "1" or not cores:
+        return {}
+    return {"SLURM_TASKS_PER_NODE": cores, "SLURM_CPUS_PER_TASK": "1"}
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:

@@ -127,6 +127,21 @@ class Folder:
         settings = OpenFoamSettings(**openfoam or {})
         return UserCase(CaseSettings(path=self.path, **table), settings=settings)
 
+    def as_periodic(self):
+        """The diffuser as a channel that a pump drives."""
+        blocks = "system/blockMeshDict"
+        self.edit(blocks, "2 -0.1", "2 0")
+        for one, other in (("inlet", "outlet"), ("outlet", "inlet")):
+            self.edit(
+                blocks, f"{one} {{ type patch;", f"{one} {{ type cyclic; neighbourPatch {other};"
+            )
+        self.edit("0/*", "sides {", "inlet { type cyclic; } outlet { type cyclic; } sides {")
+        self.edit(
+            "system/fvSolution", "consistent", "pRefPoint (1 0.2 0.05); pRefValue 5; consistent"
+        )
+        source = "type meanVelocityForce; selectionMode all; fields (U); Ubar (2 0 0);"
+        self.write("system/fvOptions", f"pump {{ {source} }}")
+
     def snapshot(self):
         files = sorted(self.path.rglob("*"))
         return {f: (f.stat().st_mtime_ns, f.is_file() and f.read_bytes()) for f in files}

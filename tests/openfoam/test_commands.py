@@ -119,7 +119,10 @@ def test_netcdf(builtin, tmp_path):
 
 
 def test_doctor(tmp_path):
-    assert "OpenFOAM works." in cli("doctor")
+    said = cli("doctor")
+    for route in ("viscosity", "stress", "damped", "solved case", "refineMesh", "foamToVTK"):
+        assert route in said
+    assert "OpenFOAM works." in said
     (tmp_path / "s.toml").write_text('[openfoam]\nbashrc = "/no/such/bashrc"')
     assert "/no/such/bashrc is not a file" in cli("doctor", tmp_path / "s.toml", code=1)
 

@@ -195,7 +195,14 @@ def test_a_level_solves_alike_anywhere_and_its_time_is_counted(level, tmp_path, 
         np.testing.assert_array_equal(there[name], values)
 
 
+def test_a_launcher_that_fails_is_no_failed_sample(level):
+    flow = level(ranks=2, mpirun=["sh", "-c", "echo There are not enough slots.; exit 1"])
+    with pytest.raises(RunError, match=r"sh did not start simpleFoam: There are not.*cores_per_w"):
+        flow.solve(flow.baseline.nu_t, None)
+
+
 def test_mpi_gives_the_serial_answer(level, mpirun, gap, tmp_path, monkeypatch):
+    monkeypatch.setenv("FOAM_FILEHANDLER", "collated")
     flow = level()
     given = flow.baseline.nu_t / 2, stirring(flow, 1e-3)
     serial = flow.solve(*given).quantities

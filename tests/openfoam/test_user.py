@@ -46,22 +46,12 @@ def as_sector(case, kind, cells):
     case.edit("0/*", "sides { type empty; }", f'"(back|front)" {{ type {kind}; }}')
 
 
-def as_periodic(case):
-    case.edit(BLOCKS, "2 -0.1", "2 0")
-    for one, other in (("inlet", "outlet"), ("outlet", "inlet")):
-        case.edit(BLOCKS, f"{one} {{ type patch;", f"{one} {{ type cyclic; neighbourPatch {other};")
-    case.edit("0/*", "sides {", "inlet { type cyclic; } outlet { type cyclic; } sides {")
-    case.edit("system/fvSolution", "consistent", "pRefPoint (1 0.2 0.05); pRefValue 5; consistent")
-    source = "type meanVelocityForce; selectionMode all; fields (U); Ubar (2 0 0);"
-    case.write("system/fvOptions", f"pump {{ {source} }}")
-
-
 SHAPES = {
     "plane": lambda case: None,
     "solid": as_solid,
     "wedge": lambda case: as_sector(case, "wedge", "(12 10 1)"),
     "sector": lambda case: as_sector(case, "cyclic", "(8 8 4)"),
-    "periodic": as_periodic,
+    "periodic": lambda case: case.as_periodic(),
 }
 
 
@@ -80,7 +70,7 @@ def test_each_route_returns_the_baseline_despite_wall_functions(diffuser, shape,
 
 
 def test_a_periodic_channel_balances_its_forces(diffuser):
-    as_periodic(diffuser)
+    diffuser.as_periodic()
     solver = diffuser.solver(forces={"patches": ["floor", "roof"], "density": 1000})
     flow = solver.prepare(0, None)
     found = flow.baseline.quantities

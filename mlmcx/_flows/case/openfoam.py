@@ -16,10 +16,9 @@ from mlmcx._flows.case.quantities import CaseQuantities
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._meshes.mesh import AXES, Mesh
 from mlmcx._meshes.transfer import prolongation
-from mlmcx._openfoam.baseline import Solved, as_baseline, solve_baseline
+from mlmcx._openfoam.baseline import NEAR, Solved, as_baseline, departure, solve_baseline
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.controls import OPTIONS
-from mlmcx._openfoam.convergence import distance
 from mlmcx._openfoam.fields import carry, carry_boundary, is_list, values_of
 from mlmcx._openfoam.folder import CaseFolder
 from mlmcx._openfoam.installation import find
@@ -38,8 +37,6 @@ from mlmcx._types import Floats
 # A finer mesh may bulge beyond a coarser one where a boundary is curved.
 _MARGIN = 0.01
 _REFINE = 'levels = "refineMesh" without coarsen'
-# A solution moves less than this between releases of OpenFOAM, and as it converges to the end.
-_NEAR = 0.05
 
 
 @dataclass(frozen=True)
@@ -236,7 +233,7 @@ class UserCase(OpenFoamSolver):
         kept = self.chosen.baseline == "solution"
         if solution and kept:
             case = replace(case, data={**case.data, **source.folder.restart()})
-            if found := as_baseline(case, mesh, level, self.settings):
+            if found := as_baseline(case, mesh, level, self.settings, source.folder.iterations):
                 return found
         solved = solve_baseline(case, mesh, level, self.settings, bold_first=kept)
         if solution:
@@ -250,18 +247,13 @@ class UserCase(OpenFoamSolver):
         from 100% to 5%. So a run that was merely cut short has had under half of the iterations
         that were still to come.
         """
-        ours, theirs = (
-            [values_of(case.fields["U"]["internalField"], len(source.mesh))]
-            for case in (solved.case, source.case)
-        )
-        if (gap := distance(ours, theirs)) < _NEAR:
+        fields, folder = solved.case.fields, source.folder
+        flow = (values_of(fields[name]["internalField"], len(source.mesh)) for name in "Up")
+        if (gap := departure(source.case, *flow)) < NEAR / 2:
             return
-        folder = source.folder
-        text = (
-            f"Solved on, the velocity moves {gap:.0%} away from that in {folder.path / folder.time}"
-        )
+        text = f"Solved on, the flow moves {gap:.0%} away from that in {folder.path / folder.time}"
         asked = self.chosen.baseline == "solve" and "baseline" in self.chosen.model_fields_set
-        if asked or folder.iterations < solved.iterations / 2:
+        if gap < NEAR or asked or folder.iterations < solved.iterations / 2:
             warnings.warn(f"{text}, which is not the baseline.", RuntimeWarning, stacklevel=2)
             return
         raise StudyError(

@@ -1,0 +1,129 @@
+"""Every example in OpenFOAM's incompressible/simpleFoam, from its mesh to a sample.
+
+    python benchmarks/openfoam_examples.py FOLDER [NAME ...] [--most-cells 150000]
+
+Each is copied to FOLDER, meshed as its Allrun does but on one core, and given to `mlmcx init`,
+which tries its first iterations. simpleFoam then solves the baseline and one sample of the proposed
+closure on the example's own mesh, unless that has more than --most-cells. The output is the table
+of docs/openfoam.md. What FOLDER already holds is not done again.
+"""
+
+import argparse
+import gzip
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+import mlmcx
+from mlmcx._flows.case.propose import propose_study
+from mlmcx._openfoam.folder import CaseFolder
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.settings import OpenFoamSettings
+
+EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
+SNAPPY = "surfaceFeatureExtract; blockMesh; snappyHexMesh -overwrite"
+# What each Allrun does before it starts simpleFoam. Of several variants, one is taken.
+RECIPES = {
+    "pitzDaily": "blockMesh",
+    "pitzDailyExptInlet": "blockMesh",
+    "airFoil2D": "true",
+    "mixerVessel2D": "m4 system/blockMeshDict.m4 >system/blockMeshDict; blockMesh",
+    "simpleCar": "blockMesh; topoSet; createPatch -overwrite",
+    "pipeCyclic": "blockMesh; topoSet; refineHexMesh c0 -overwrite; cp -r 0.orig 0",
+    "backwardFacingStep2D": "blockMesh",
+    "T3A": "blockMesh",
+    "squareBend": "blockMesh",
+    "bump2D": "blockMesh; cd constant; "
+    "sed s/RAS_MODEL/kOmegaSST/ turbulenceProperties.template >turbulenceProperties",
+    "turbulentFlatPlate": "cp constant/turbulenceProperties.orig constant/turbulenceProperties; "
+    "foamDictionary -entry RAS.RASModel -set kOmegaSST constant/turbulenceProperties; "
+    "cp -r 0.kOmegaSST 0; sed s/GRADING/30/g system/blockMeshDict.template >system/blockMeshDict; "
+    "blockMesh",
+    "rotorDisk": SNAPPY,
+    "turbineSiting": "blockMesh; snappyHexMesh -overwrite; cp -r 0.orig 0; topoSet",
+    "windAroundBuildings": f"{SNAPPY}; cp -r 0.orig 0",
+    "motorBike": 'cp "$FOAM_TUTORIALS/resources/geometry/motorBike.obj.gz" constant/triSurface; '
+    f"{SNAPPY}; cp -r 0.orig 0; potentialFoam -writephi -noFunctionObjects",
+}
+
+
+def mesh(name: str, case: Path) -> None:
+    """Copy an example and follow its recipe. Debian compresses the longer files."""
+    if (case / "meshed").exists():
+        return
+    shutil.rmtree(case, ignore_errors=True)
+    shutil.copytree(EXAMPLES / "incompressible" / "simpleFoam" / name, case)
+    for packed in case.glob("system/*.gz"):
+        packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+        packed.unlink()
+    found = find(OpenFoamSettings())
+    with (case / "log.mesh").open("w") as log:
+        subprocess.run(
+            [*found.prefix, "sh", "-ec", RECIPES[name]],
+            cwd=case,
+            env=os.environ | found.variables | {"FOAM_TUTORIALS": str(EXAMPLES), "PWD": str(case)},
+            stdout=log,
+            stderr=log,
+            check=True,
+        )
+    (case / "meshed").touch()
+
+
+def cpu_time() -> float:
+    return sum(os.times()[:4])
+
+
+def survey(name: str, case: Path, most_cells: int) -> dict:
+    """An example's row, and whether it went as far as it can."""
+    try:
+        mesh(name, case)
+    except subprocess.CalledProcessError:
+        needs_code = "#codeStream" in (case / "log.mesh").read_text()
+        why = "its `#codeStream` needs a compiler" if needs_code else "see its log.mesh"
+        return {"outcome": f"cannot be meshed: {why}", "final": True}
+    row = {"cells": len(CaseFolder(case, OpenFoamSettings()).mesh()), "final": True}
+    file, start = case.with_suffix(".toml"), cpu_time()
+    try:
+        text = propose_study(case, file)
+        if row["cells"] > most_cells:
+            return row | {"outcome": "passes the trial of `init`; not run further", "final": False}
+        text = re.sub(r'^levels = "\w+"', 'levels = "refineMesh"', text, flags=re.M)
+        file.write_text(re.sub(r"^coarsen = \d", "coarsen = 0", text, flags=re.M))
+        archive = mlmcx.Study.load(file).run(case.with_suffix(".zarr"), samples=[1], workers=0)
+    except mlmcx.MlmcxError as error:
+        return row | {"outcome": f"refused: {str(error).replace(str(case.parent) + '/', '')}"}
+    level = archive.levels[0]
+    sample, baseline = (
+        np.array([level[name + suffix].values.ravel() for name in "uvw" if name in level])
+        for suffix in ("", "_baseline")
+    )
+    moved = np.linalg.norm(sample - baseline) / np.linalg.norm(baseline)
+    outcome = f"runs; the sample moves U by {moved:.2%}" if moved > 0 else "its sample failed"
+    return row | {"outcome": outcome, "seconds": cpu_time() - start}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*", default=list(RECIPES), metavar="name")
+    parser.add_argument("--most-cells", type=int, default=150_000)
+    options = parser.parse_args()
+    print("| example | cells | outcome | CPU time |\n|---|---:|---|---:|")
+    for name in options.names:
+        case = options.folder.resolve() / name
+        record = case.with_suffix(".json")
+        row = json.loads(record.read_text()) if record.exists() else None
+        if row is None or not (row["final"] or row["cells"] > options.most_cells):
+            record.write_text(json.dumps(row := survey(name, case, options.most_cells)))
+        cells = f"{row['cells']:,}".replace(",", " ") if "cells" in row else ""
+        seconds = f"{row['seconds']:.0f} s" if "seconds" in row else ""
+        print(f"| {name} | {cells} | {row['outcome']} | {seconds} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
