@@ -58,3 +58,73 @@ def _combine(h: Floats, age: int, x: Floats, dx: Floats, weights: Floats, new: F
             share += h[k, 0, i] * h[age, 0, i]
         for i in range(n):
             new[i] -= share * h[k, 1, i]
+
+
+class AndersonWindow:
+    """The same for long iterations on large states: the oldest step is forgotten, not all of them.
+
+    Steps are kept in single precision and combined by the normal equations, which reads a quarter
+    of the memory. After a step, ``correction`` and ``length`` are the weighted norms of dx and of
+    the state it leads to.
+    """
+
+    def __init__(self, weights: Floats, depth: int) -> None:
+        self._weights, self._age = weights, 0
+        self._steps = np.zeros((2, depth, len(weights)), np.float32)
+        self._last, self._products = np.zeros((2, len(weights))), np.zeros((depth + 1, depth))
+        self.correction = self.length = np.inf
+
+    def restart(self) -> None:
+        """Forget all steps."""
+        self._age = 0
+
+    def step(self, x: Floats, dx: Floats) -> Floats:
+        """The next state."""
+        depth, products = self._steps.shape[1], self._products
+        slot, count = max(self._age - 1, 0) % depth, min(self._age, depth)
+        self._age += 1
+        self.correction, self.length = _record(
+            x, dx, self._weights, self._last, self._steps, slot, count, products
+        )
+        new = self._last[1].copy()
+        if count and np.isfinite(products[[slot, -1], :count]).all():
+            scale = 1 / np.sqrt(products.diagonal()[:count] + 1e-300)
+            gram = products[:count, :count] * scale * scale[:, None] + 1e-10 * np.eye(count)
+            _subtract(scale * np.linalg.solve(gram, scale * products[-1, :count]), self._steps, new)
+        return new
+
+
+@summing_kernel
+def _record(
+    x: Floats,
+    dx: Floats,
+    weights: Floats,
+    last: Floats,
+    steps: np.ndarray,
+    slot: int,
+    count: int,
+    products: Floats,
+) -> tuple[float, float]:
+    """Keep the changes of correction and of state, and their products with the earlier ones."""
+    correction = length = 0.0
+    for i in range(x.size):
+        weighted, state = dx[i] * weights[i], x[i] - dx[i]
+        steps[0, slot, i], steps[1, slot, i] = weighted - last[0, i], state - last[1, i]
+        last[0, i], last[1, i] = weighted, state
+        correction, length = correction + weighted**2, length + (state * weights[i]) ** 2
+    for k in range(count):
+        overlap = share = 0.0
+        for i in range(x.size):
+            overlap += np.float64(steps[0, k, i]) * steps[0, slot, i]
+            share += steps[0, k, i] * last[0, i]
+        products[slot, k] = products[k, slot] = overlap
+        products[-1, k] = share
+    return np.sqrt(correction), np.sqrt(length)
+
+
+@summing_kernel
+def _subtract(shares: Floats, steps: np.ndarray, new: Floats) -> None:
+    for k in range(shares.size):
+        share = shares[k]
+        for i in range(new.size):
+            new[i] -= share * steps[1, k, i]

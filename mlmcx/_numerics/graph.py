@@ -4,9 +4,6 @@ METIS orders the nodes by nested dissection (Karypis and Kumar, SIAM J. Sci. Com
 The chains of that order's elimination tree are the fronts (Liu, SIAM Review 34, 1992).
 """
 
-from collections.abc import Callable
-from functools import cached_property
-
 import numpy as np
 import pymetis
 from scipy.sparse import csr_array
@@ -14,7 +11,7 @@ from scipy.sparse import csr_array
 from mlmcx._jit import bare_kernel
 from mlmcx._numerics.dissection import Front, front_members, plan_fronts, storage
 from mlmcx._numerics.stencil import Pattern
-from mlmcx._types import Floats, Ints
+from mlmcx._types import Ints
 
 _LEAF = 16  # A subtree of at most this many unknowns is one front.
 _OVERHEAD = 6  # Gathering and scattering an unknown of a front costs as much as this many factors.
@@ -23,55 +20,17 @@ _OVERHEAD = 6  # Gathering and scattering an unknown of a front costs as much as
 class Graph(Pattern):
     """The pattern of a symmetric ``coupling``, which includes each node with itself.
 
-    ``coefficients[node, s, a, b]`` is the weight in equation a of a node on unknown b of
-    ``neighbours[node, s]``. That is -1 where a node has fewer neighbours than others.
+    Coefficients have the shape (entry of the coupling, equation, unknown).
     """
 
     def __init__(self, coupling: csr_array, unknowns: int) -> None:
-        counts = np.diff(coupling.indptr)
-        self.neighbours = np.full((len(counts), counts.max()), -1)
-        self.neighbours[np.arange(counts.max()) < counts[:, None]] = coupling.indices
-        self.diagonal = np.nonzero(self.neighbours == np.arange(len(counts))[:, None])
-        tree = _fronts(self.neighbours, unknowns)
-        planned = plan_fronts(tree, self.neighbours, unknowns)
-        super().__init__(planned, len(counts), int(counts.max()), unknowns)
-
-    def jacobian(self, residual: Callable[[Floats], Floats], x: Floats, steps: Floats) -> Floats:
-        """The coefficients of d residual / dx, by forward differences of ``steps[unknown]``.
-
-        States have the shape (node, unknown). Nodes that share no equation are moved together.
-        """
-        base, out = residual(x), np.zeros((*self.neighbours.shape, self.unknowns, self.unknowns))
-        for nodes, rows, points in self._colours:
-            for b, step in enumerate(steps):
-                moved = x.copy()
-                moved[nodes, b] += step
-                out[rows, points, :, b] = (residual(moved) - base).take(rows, axis=0) / step
-        return out
-
-    @cached_property
-    def _colours(self) -> list[tuple[Ints, ...]]:
-        """For each colour its nodes, and where they stand in ``neighbours``."""
-        colours = np.full(len(self.neighbours) + 1, -1)
-        _colour(self.neighbours, np.full_like(colours, -1), colours)
-        seen = colours[self.neighbours]
-        return [
-            (np.flatnonzero(colours == k), *np.nonzero(seen == k)) for k in range(colours.max() + 1)
-        ]
-
-
-@bare_kernel
-def _colour(neighbours: Ints, taken_for: Ints, colours: Ints) -> None:
-    """Give each node the first colour that no neighbour of its neighbours has."""
-    for node in range(len(neighbours)):
-        for s in range(neighbours.shape[1]):
-            row = neighbours[node, s]
-            for t in range(neighbours.shape[1] if row >= 0 else 0):
-                taken_for[colours[neighbours[row, t]]] = node
-        colour = 0
-        while taken_for[colour] == node:
-            colour += 1
-        colours[node] = colour
+        counts, block = np.diff(coupling.indptr), unknowns**2
+        filled = np.arange(counts.max()) < counts[:, None]
+        neighbours = np.full(filled.shape, -1)
+        neighbours[filled] = coupling.indices
+        planned = plan_fronts(_fronts(neighbours, unknowns), neighbours, unknowns)
+        planned.entries[:, 0] = block * (np.cumsum(filled) - 1)[planned.entries[:, 0] // block]
+        super().__init__(planned, len(counts), len(coupling.indices), unknowns)
 
 
 @bare_kernel

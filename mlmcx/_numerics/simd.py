@@ -120,6 +120,59 @@ def splice(_: Any, start: Any, stop: Any, inside: Any, outside: Any) -> Any:
 
 
 @intrinsic
+def multiply_add(_: Any, a: Any, x: Any, y: Any) -> Any:
+    """``a * x + y``, lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.fmul(args[0], args[1], flags=["contract"])
+        return builder.fadd(product, args[2], flags=["contract"])
+
+    return x(x, x, x), generate
+
+
+def _lanes(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    chosen = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
+    return builder.shuffle_vector(vector, vector, chosen)
+
+
+@intrinsic
+def load_four(_: Any, array: Any, at: Any) -> Any:
+    """``array[at : at + 4]``, four times over: one for each row of a 4 x 4 block."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.VectorType(context.get_value_type(array.dtype), 4).as_pointer()
+        address = builder.bitcast(_address(context, builder, array, *args), pointer)
+        return _lanes(builder, builder.load(address, align=1), [0, 1, 2, 3] * 4)
+
+    return Vector(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store_four(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    """``array[at : at + 4] = vector[:4]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        four = _lanes(builder, args[2], [0, 1, 2, 3])
+        address = _address(context, builder, array, *args[:2])
+        builder.store(four, builder.bitcast(address, four.type.as_pointer()), align=1)
+
+    return types.void(array, types.intp, Vector(array.dtype)), generate
+
+
+@intrinsic
+def row_sums(_: Any, block: Any) -> Any:
+    """The sums of the rows of a 4 x 4 block, four times over."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = args[0]
+        for swap in (1, 2):
+            total = builder.fadd(total, _lanes(builder, total, [i ^ swap for i in range(LANES)]))
+        return _lanes(builder, total, [0, 4, 8, 12] * 4)
+
+    return block(block), generate
+
+
+@intrinsic
 def gemm(_: Any, array: Any, stride: Any, m: Any, n: Any, k: Any, a: Any, b: Any, c: Any) -> Any:
     """``C += A B`` for blocks (m, k), (k, n) and (m, n) of one column-major matrix.
 

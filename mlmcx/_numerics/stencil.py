@@ -31,15 +31,15 @@ def diamond(radius: int) -> Offsets:
 class Pattern:
     """A pattern of coupling, and the symbolic work that all its matrices share."""
 
-    def __init__(self, planned: Dissection, nodes: int, points: int, unknowns: int) -> None:
+    def __init__(self, planned: Dissection, nodes: int, blocks: int, unknowns: int) -> None:
         self.unknowns, self.size = unknowns, nodes * unknowns
-        self._plan, self._points = planned, points
+        self._plan, self._blocks = planned, blocks
         # Fresh memory costs more in page faults than a factorisation, so it is handed on.
         self._spare: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {False: [], True: []}
 
     def factor(self, coefficients: Floats, *, single: bool = False) -> "Factors":
         """LU factors, without pivoting. Single precision is for a preconditioner."""
-        if coefficients.size != self.size * self._points * self.unknowns:
+        if coefficients.size != self._blocks * self.unknowns**2:
             raise ValueError(f"Coefficients of shape {coefficients.shape} do not fit the stencil.")
         return Factors(self, coefficients.ravel(), single)
 
@@ -62,7 +62,8 @@ class Stencil(Pattern):
         di, dj = np.array(offsets).T
         self._reach = max(int(di.max()), 1), max(int(dj.max()), 1)
         planned = plan(self._neighbours(), self._reach, unknowns, periodic=periodic)
-        super().__init__(planned, shape[0] * shape[1], len(offsets), unknowns)
+        nodes = shape[0] * shape[1]
+        super().__init__(planned, nodes, nodes * len(offsets), unknowns)
 
     def jacobian(
         self, residual: Callable[[Floats], Floats], x: Floats, steps: Floats | float

@@ -43,9 +43,7 @@ def hierarchy(finest: MeshLevel, count: int | None = None) -> list[MeshLevel]:
 
 def agglomerate(level: MeshLevel) -> MeshLevel:
     """The next coarser level, with about half as many cells along each direction."""
-    wedge = any(patch.velocity == "wedge" for patch in level.boundaries)
-    groups = group_cells(level.mesh, _removable(level), len(level.components) - wedge)
-    return merged(level, groups)
+    return merged(level, group_cells(level.mesh, _removable(level), level.dimensions))
 
 
 def _removable(level: MeshLevel) -> np.ndarray:

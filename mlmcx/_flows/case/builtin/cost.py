@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmcx._flows.case.builtin.level import MeshLevel
+from mlmcx._flows.case.builtin.linearisation import is_direct
 
 
 class Cost(NamedTuple):
@@ -18,9 +19,13 @@ class Cost(NamedTuple):
 def estimate(level: MeshLevel) -> Cost:
     """A level's cost. It depends on the level alone, and the times are good to a factor of 2."""
     cells, m = len(level), len(level.components) + 1
-    wedge = any(patch.velocity == "wedge" for patch in level.boundaries)
-    if len(level.components) - wedge < 3:
-        factors = 11 * m**2 * cells * np.log2(cells)
-    else:
-        factors = 50 * m**2 * cells ** (4 / 3)
-    return Cost(8 * factors + 6000 * cells, 3e-8 * factors, 3e-9 * factors + 1e-6 * cells)
+    faces = len(level.mesh.inner.owner) + len(level.mesh.boundary.cells)
+    memory = m * (300 * faces + 300 * cells)
+    if not is_direct(level):
+        return Cost(memory + 500 * faces, 1e-5 * faces, 6e-6 * faces)
+    filled = 4.2 * np.log2(cells) if level.dimensions < 3 else 14 * np.cbrt(cells)
+    factors = float(m**2 * cells * filled)
+    # Pseudo-time holds a second set of single-precision factors.
+    return Cost(
+        memory + 8 * factors, 3e-5 * cells + 1e-8 * factors, 5e-9 * factors + 3e-7 * m * faces
+    )

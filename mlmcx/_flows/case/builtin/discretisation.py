@@ -205,15 +205,8 @@ class Discretisation:
             images = self.turns @ images @ self.turns[:, :-1, :-1].swapaxes(1, 2)
         gradient[self.size : self.extent] = images
 
-    def balance(
-        self,
-        change: Floats,
-        given: Coefficients,
-        *,
-        frozen: bool = False,
-        parts: Floats = _NO_PARTS,
-    ) -> Floats:
-        """The source and what leaves each cell. If ``frozen``, the limiters stay as they were."""
+    def balance(self, change: Floats, given: Coefficients, parts: Floats = _NO_PARTS) -> Floats:
+        """The source and what leaves each cell."""
         axes, x, g, schemes = self.axes, self.state, self._gradient, self.base.schemes
         np.add(self._baseline, change, out=x[: self.size])
         if self.extent > self.size:
@@ -227,7 +220,7 @@ class Discretisation:
         g.fill(0)
         kernels.add_gradients(axes, self._pairs, *self._vectors, x, g)
         self._turn_gradients(g)
-        for k, limits in () if frozen else self._limits.items():
+        for k, limits in self._limits.items():
             kernels.cell_limits(
                 axes, self._pairs, self._spans, x, g, 1 / k - 1, self._bounds, limits
             )
@@ -235,7 +228,7 @@ class Discretisation:
         viscous, upwind = limited[schemes.gradient_limit], limited[schemes.upwind_gradient_limit]
 
         kernels.inner_flux(axes, self.inner, given.mobility, x, g, self.flux)
-        if self._limiter and not frozen:
+        if self._limiter:
             slope = 2 / max(schemes.coefficient, 1e-15)
             used = upwind if self._limiter == kernels.UPWIND_VECTOR else viscous
             kernels.face_limits(axes, self.inner, self._limiter, slope, self.flux, x, used)

@@ -42,10 +42,9 @@ class Equations:
         self._mobility = scheme.mobility(nu, boundary_nu)
         self._balance = scheme.balance(zero, Coefficients(nu, boundary_nu, self._mobility, zero))
         self.traction = scheme.traction()
-        self.baseline = Coefficients(nu, boundary_nu, self._mobility, zero)
 
         self.floating = bool((scheme.conditions.pressure_follows == 1).all())
-        conductance = scheme.interpolate(self._mobility) * scheme.inner.across
+        self.conductance = conductance = scheme.interpolate(self._mobility) * scheme.inner.across
         strongest = conductance.argmax()
         self.leak = int(owner[strongest]), float(conductance[strongest]) * self.floating
         speed = float(norm(level.velocity).max()) or 1.0
@@ -75,9 +74,9 @@ class Equations:
             source[:, :-1] = self._divergence @ flux
         return Coefficients(nu, boundary_nu, mobility, source)
 
-    def residual(self, change: Floats, given: Coefficients, *, frozen: bool = False) -> Floats:
+    def residual(self, change: Floats, given: Coefficients) -> Floats:
         """The imbalance of each cell, less the baseline's."""
-        r = self.scheme.balance(change, given, frozen=frozen)
+        r = self.scheme.balance(change, given)
         r -= self._balance
         cell, conductance = self.leak
         r[cell, -1] += conductance * change[cell, -1]

@@ -49,6 +49,11 @@ class MeshLevel(BaseFlow):
     user_centres: Floats
     user_volumes: Floats
 
+    @property
+    def dimensions(self) -> int:
+        """The number of directions in which the flow varies."""
+        return len(self.components) - any(patch.velocity == "wedge" for patch in self.boundaries)
+
     def restrict(self, values: Floats) -> Floats:
         """The volume mean, over each cell, of values in the user's cells."""
         means = averaging(self.cells, self.user_volumes) @ values.reshape(len(values), -1)

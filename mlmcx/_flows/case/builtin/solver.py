@@ -12,18 +12,18 @@ from mlmcx._errors import NotConverged
 from mlmcx._flows.case.builtin.discretisation import Coefficients
 from mlmcx._flows.case.builtin.equations import Equations
 from mlmcx._flows.case.builtin.level import MeshLevel
-from mlmcx._flows.case.builtin.linearisation import Direct
-from mlmcx._numerics.anderson import accelerate
+from mlmcx._flows.case.builtin.linearisation import Preconditioner, is_direct
+from mlmcx._numerics.anderson import AndersonWindow
 from mlmcx._types import Floats
 
 REVISION = 1
 """Raised whenever a change to this package changes a result."""
 
 _DEPTH = 20  # Steps that Anderson acceleration remembers.
-_PATIENCE = 8  # An iteration is given up once this many steps have not halved its correction.
-_FACTORISATIONS = 40
 _ROUNDING = 1e-11
-_STEP_TOLERANCE = 0.05
+_TIME_STEPS = 60
+_STEP_ITERATIONS = 8
+_COURANT = 30.0
 
 Map = Callable[[Floats], Floats]
 
@@ -55,6 +55,8 @@ class ChangeSolver:
         self._lock = Lock()
         self._kept: tuple[float, Map] | None = None
         self._iterations = 0
+        # An iteration is given up once this many steps have not halved its correction.
+        self._patience = 8 if is_direct(level) else 16
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.level, self.tolerance)
@@ -71,7 +73,7 @@ class ChangeSolver:
             equations, self._iterations = self._equations, 0
             given = equations.coefficients(nu_t, tau)
             start = np.zeros(len(self._weights))
-            x = self._iterate(self._residual(given), self._shared(nu_t), start, self.tolerance)
+            x = self._iterate(self._residual(given), self._shared(nu_t), start)
             if x is None:
                 x = self._pseudo_time(given)
             return self._change(x, given)
@@ -81,8 +83,8 @@ class ChangeSolver:
         return Equations(self.level)
 
     @cached_property
-    def _linearise(self) -> Direct:
-        return Direct(self._equations)
+    def _linearise(self) -> Preconditioner:
+        return Preconditioner(self._equations)
 
     @cached_property
     def _weights(self) -> Floats:
@@ -109,9 +111,9 @@ class ChangeSolver:
 
         return residual
 
-    def _inverse(self, x: Floats, given: Coefficients, rate: float = 0.0) -> Map:
-        """The approximate inverse at a state, for a step in time of 1 / rate."""
-        inverse = self._linearise(self._cells(x), given, rate * self.level.mesh.volumes)
+    def _inverse(self, x: Floats, given: Coefficients, courant: float = np.inf) -> Map:
+        """The approximate inverse at a state, for a step in time with this Courant number."""
+        inverse = self._linearise(self._cells(x), given, self._throughput / courant)
         if self._drive is None:
             return lambda r: np.append(inverse(self._cells(r)), 0.0)
         response, weights = inverse(self._drive[0]), self._drive[1]
@@ -136,66 +138,70 @@ class ChangeSolver:
             self._kept = share, self._inverse(np.zeros(len(self._weights)), given)
         return self._kept[1]
 
-    def _iterate(
-        self, residual: Map, inverse: Map, start: Floats, tolerance: float
-    ) -> Floats | None:
+    def _iterate(self, residual: Map, inverse: Map, x: Floats) -> Floats | None:
         """Anderson's iteration, until it has converged, or None once it stalls."""
-        weights, x = self._weights, start
-        history = self._history
-        floor = _ROUNDING * np.sqrt(len(x))
-        target, idle, age = np.inf, 0, 0
-        while idle < _PATIENCE:
-            dx = inverse(residual(x))
+        window, floor = self._window, _ROUNDING * np.sqrt(len(x))
+        window.restart()
+        target, idle = np.inf, 0
+        while idle < self._patience:
+            x = window.step(x, inverse(residual(x)))
             self._iterations += 1
-            size = _length(dx * weights)
+            size = window.correction
             if not np.isfinite(size):
                 break
-            x = accelerate(history, age % len(history), x, dx, weights)
-            if size <= max(tolerance * _length((x - start) * weights), floor):
+            if size <= max(self.tolerance * window.length, floor):
                 return x
             target, idle = (size / 2, 0) if size < target else (target, idle + 1)
-            age += 1
         return None
 
     @cached_property
-    def _history(self) -> Floats:
-        return np.empty((_DEPTH + 1, 2, len(self._weights)))
+    def _window(self) -> AndersonWindow:
+        return AndersonWindow(self._weights, _DEPTH)
 
     def _pseudo_time(self, given: Coefficients) -> Floats:
-        """Implicit Euler steps from the baseline, each with its own factors, ever longer."""
-        level, steady = self.level, self._residual(given)
-        mass = np.append(np.outer(level.mesh.volumes, [1] * len(level.components) + [0]), 0.0)
-        x, rate = np.zeros(len(mass)), self._rate
-        for _ in range(_FACTORISATIONS):
+        """Implicit Euler steps from the baseline, each with its own factors.
 
-            def unsteady(y: Floats, x: Floats = x, rate: float = rate) -> Floats:
-                return steady(y) + rate * mass * (y - x)
-
-            inverse = self._inverse(x, given, rate)
-            new = self._iterate(unsteady, inverse, x, _STEP_TOLERANCE)
+        Each cell has its own step. Steps grow while they are easy to solve, and once one changes
+        little, the steady equations are tried from there.
+        """
+        steady, window = self._residual(given), self._window
+        moving = [1] * len(self.level.components) + [0]
+        mass = np.append(np.outer(self._throughput, moving), 0.0)
+        x, courant, next_try = np.zeros(len(mass)), _COURANT, 0
+        for step in range(_TIME_STEPS):
+            inverse, new, sizes = self._inverse(x, given, courant), x, []
+            window.restart()
+            for _ in range(_STEP_ITERATIONS):
+                new = window.step(new, inverse(steady(new) + mass / courant * (new - x)))
+                sizes.append(window.correction)
+                if not 0.15 * sizes[0] < sizes[-1] < 3 * sizes[0]:
+                    break
             del inverse
-            if new is None:
-                rate *= 4
+            self._iterations += len(sizes)
+            if not sizes[-1] <= 0.5 * sizes[0]:
+                courant /= 3
                 continue
-            moved, x, rate = _length((new - x) * self._weights), new, rate / 3
-            if moved < 0.2 * _length(x * self._weights):
-                tolerance = self.tolerance
-                found = self._iterate(steady, self._inverse(x, given), x, tolerance)
+            if sizes[-1] <= 0.15 * sizes[0]:
+                courant *= 3 if len(sizes) <= _STEP_ITERATIONS / 2 else 1.5
+            x, moved = new, (new - x) * self._weights
+            if step >= next_try and _dot(moved, moved) <= (0.1 * window.length) ** 2:
+                found = self._iterate(steady, self._inverse(x, given), x)
                 if found is not None:
                     return found
+                next_try = step + 4
         raise NotConverged(
-            f"The built-in solver found no steady flow on {len(level)} cells. If many samples "
-            "fail, lower the closure's strength, or make a random stress implicit."
+            f"The built-in solver found no steady flow on {len(self.level)} cells. If many "
+            "samples fail, lower the closure's strength, or make a random stress implicit."
         )
 
     @cached_property
-    def _rate(self) -> float:
-        """The inverse of a first step in time, in which the flow passes a few dozen cells."""
-        level = self.level
-        inner, volumes = level.mesh.inner, level.mesh.volumes
-        speeds = np.abs(level.flux)
-        passing = sum(np.bincount(c, speeds, len(level)) for c in (inner.owner, inner.neighbour))
-        return float(np.median(passing / volumes)) / 60
+    def _throughput(self) -> Floats:
+        """The volume flux through each cell, with a floor where the fluid is at rest."""
+        level, inner = self.level, self.level.mesh.inner
+        sides = np.concatenate([inner.owner, inner.neighbour])
+        passing = np.bincount(sides, np.tile(np.abs(level.flux), 2), len(level)) / 2
+        volumes = level.mesh.volumes
+        return np.maximum(passing, 0.1 * volumes * np.median(passing / volumes))
 
     def _change(self, x: Floats, given: Coefficients) -> Change:
         equations, cells = self._equations, self._cells(x)
@@ -216,7 +222,3 @@ class ChangeSolver:
 def _dot(a: Floats, b: Floats) -> float:
     """Without BLAS, whose rounding depends on its threads."""
     return float(np.einsum("i,i", a.ravel(), b.ravel()))
-
-
-def _length(a: Floats) -> float:
-    return float(np.sqrt(_dot(a, a)))

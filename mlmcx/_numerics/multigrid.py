@@ -1,0 +1,131 @@
+"""Aggregation multigrid for sparse matrices of 4 x 4 blocks, as a preconditioner.
+
+Coarse equations are sums of fine ones, over nodes that are paired along their strongest coupling
+(Notay, ETNA 37, 2010). The smoother is the incomplete LU factorisation that changes only the
+diagonal blocks. For coupled velocity and pressure see Darwish, Sraj and Moukalled, J. Comput.
+Phys. 228, 2009. A cycle is linear, and works in single precision.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mlmcx._jit import bare_kernel
+from mlmcx._numerics.graph import Graph
+from mlmcx._numerics.smoother import BLOCK, invert_diagonal, residual, smooth
+from mlmcx._types import Floats, Ints
+
+_COARSEST = 1500
+_SWEEPS = 2
+_DAMPING = 0.1  # The smoother adds this share to the diagonal of the first three equations.
+
+
+def entries(coupling: csr_array, rows: Ints, columns: Ints) -> Ints:
+    """Where these entries stand in a matrix with sorted indices."""
+    size = coupling.shape[0]
+    return np.searchsorted(_rows(coupling) * size + coupling.indices, rows * size + columns)
+
+
+def _rows(coupling: csr_array) -> Ints:
+    return np.repeat(np.arange(coupling.shape[0]), np.diff(coupling.indptr))
+
+
+class Aggregates:
+    """Groups of a graph's nodes, and ever larger groups of those: what all its matrices share.
+
+    ``strength`` is symmetric, holds the diagonal and has sorted indices. Nodes are paired
+    ``pairings`` times from one grid to the next.
+    """
+
+    def __init__(self, strength: csr_array, pairings: int) -> None:
+        self.size, groups = strength.shape[0], _pairs(strength, pairings)
+        self.direct: Graph | None = None
+        if self.size <= _COARSEST or groups.max() > self.size / 2:
+            self.direct = Graph(strength, BLOCK)
+            return
+        coarse, nodes = _summed(strength, groups), np.arange(self.size)
+        rows, columns = _rows(strength), strength.indices.astype(np.int64)
+        self.coarser, self.coarse_blocks = Aggregates(coarse, pairings), len(coarse.indices)
+        self.groups, self.starts = groups.astype(np.uint32), strength.indptr.astype(np.uint32)
+        self.columns = columns.astype(np.uint32)
+        self.diagonal = entries(strength, nodes, nodes).astype(np.uint32)
+        self.transposed = entries(strength, columns, rows).astype(np.uint32)
+        self.targets = entries(coarse, groups[rows], groups[columns]).astype(np.uint32)
+
+
+class Multigrid:
+    """The approximate inverse of the matrix with one of ``blocks`` for each entry of a graph."""
+
+    def __init__(self, nodes: Aggregates, blocks: np.ndarray) -> None:
+        self._nodes = nodes
+        if nodes.direct is not None:
+            self._factors = nodes.direct.factor(blocks.astype(float), single=True)
+            return
+        self._blocks = blocks = np.ascontiguousarray(blocks, np.float32)
+        summed = np.zeros((nodes.coarse_blocks, BLOCK**2), np.float32)
+        _add_rows(nodes.targets, blocks.reshape(-1, BLOCK**2), summed)
+        self._coarser = Multigrid(nodes.coarser, summed.reshape(-1, BLOCK, BLOCK))
+        self._inverses = np.empty((nodes.size, BLOCK, BLOCK), np.float32)
+        pattern, work = (nodes.starts, nodes.diagonal, nodes.columns), np.empty((BLOCK, BLOCK))
+        invert_diagonal(*pattern, nodes.transposed, blocks, _DAMPING, work, self._inverses)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """One W-cycle from zero, for a right-hand side of shape (node, 4)."""
+        nodes = self._nodes
+        if nodes.direct is not None:
+            return self._factors.solve(b.astype(float)).astype(np.float32)
+        b = np.ascontiguousarray(b, np.float32)
+        x, work = np.zeros_like(b), np.empty_like(b)
+        pattern = nodes.starts, nodes.diagonal, nodes.columns
+        for again in (False, True):
+            if again:
+                residual(nodes.starts, nodes.columns, self._blocks, b, x, work)
+            summed = np.zeros((nodes.coarser.size, BLOCK), np.float32)
+            _add_rows(nodes.groups, work if again else b, summed)
+            x += self._coarser.solve(summed).take(nodes.groups, axis=0)
+            for _ in range(_SWEEPS):
+                smooth(*pattern, self._blocks, self._inverses, b, work, x)
+        return x
+
+
+def _summed(strength: csr_array, groups: Ints) -> csr_array:
+    return csr_array((strength.data, (groups[_rows(strength)], groups[strength.indices])))
+
+
+def _pairs(strength: csr_array, pairings: int) -> Ints:
+    """Each node's group, after pairing nodes and then pairs."""
+    groups = np.arange(strength.shape[0])
+    for _ in range(pairings):
+        pairs = np.full(strength.shape[0], -1)
+        starts, columns = strength.indptr.astype(np.int64), strength.indices.astype(np.int64)
+        _pair(starts, columns, strength.data.astype(float), pairs)
+        groups, strength = pairs[groups], _summed(strength, pairs)
+    return groups
+
+
+@bare_kernel
+def _pair(starts: Ints, columns: Ints, strength: Floats, pairs: Ints) -> None:
+    """Pair each node with its strongest free neighbour, or else join it to its strongest."""
+    count = 0
+    for node in range(len(pairs)):
+        if pairs[node] >= 0:
+            continue
+        free = strongest = node
+        free_strength = most = 0.0
+        for at in range(starts[node], starts[node + 1]):
+            other = columns[at]
+            if other != node and strength[at] > most:
+                strongest, most = other, strength[at]
+            if other != node and pairs[other] < 0 and strength[at] > free_strength:
+                free, free_strength = other, strength[at]
+        if free_strength >= 0.25 * most:
+            pairs[node] = pairs[free] = count
+            count += 1
+        else:
+            pairs[node] = pairs[strongest]
+
+
+@bare_kernel
+def _add_rows(targets: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(targets)):
+        for k in range(rows.shape[1]):
+            out[targets[i], k] += rows[i, k]
