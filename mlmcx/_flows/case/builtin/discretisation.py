@@ -49,11 +49,11 @@ class BaseFlow:
 
 
 class Coefficients(NamedTuple):
-    """What an input sets: the viscosity in cells and on the boundary, mobility and a source."""
+    """What an input sets. ``diagonal`` is the boundary's part of the momentum matrix's."""
 
     nu: Floats
     boundary_nu: Floats
-    mobility: Floats
+    diagonal: Floats
     source: Floats
 
 
@@ -61,7 +61,8 @@ class Discretisation:
     """The balance for a change from a baseline. It keeps the face values of its last evaluation.
 
     Arrays over cells run on through the images that cyclic faces see. The rows of the state run on
-    further, through the boundary faces.
+    further, through the boundary faces. ``mobility`` is the velocity per pressure gradient in the
+    face flux, and follows the state in the ``live`` cells. While ``frozen``, limiters do not.
     """
 
     def __init__(self, base: BaseFlow) -> None:
@@ -108,6 +109,9 @@ class Discretisation:
             self._bounds = np.zeros((len(self.state), d, 2))
         self.flux, self.boundary_flux = np.zeros(len(self.inner.cells)), np.zeros(faces)
         self.boundary_stress = np.zeros((faces, d))
+        self.mobility, self.live = np.zeros(self.extent), np.ones(self.size, bool)
+        self.frozen, self.limited = False, bool(self._limits or self._limiter)
+        self._smoothing = base.flux - mesh.inner.flux(base.velocity)
 
     def _inner_faces(self) -> kernels.Inner:
         faces, schemes, axes = self.base.mesh.inner, self.base.schemes, list(self.axes)
@@ -173,22 +177,22 @@ class Discretisation:
         scaled = np.where(self.conditions.walls, base.boundary_nu_t, scaled)
         return np.where(self.conditions.velocity_is(*MIRRORS), nu_t[cells], scaled)
 
-    def mobility(self, nu: Floats, boundary_nu: Floats) -> Floats:
-        """The volume over the relaxed diagonal of the momentum matrix, at the baseline's flux."""
-        base, inner, outer = self.base, self.inner, self.outer
-        linear, flux = _CONVECTION[base.schemes.convection][0], base.flux
-        weights = linear * inner.weights + (1 - linear) * (flux > 0)
-        diffusion = self.interpolate(nu) * inner.across
-        diagonal, others = np.zeros((2, self.extent))
-        for side, pull in enumerate([diffusion - (1 - weights) * flux, diffusion + weights * flux]):
-            diagonal += np.bincount(inner.cells[:, side], pull, self.extent)
-            others += np.bincount(inner.cells[:, side], np.abs(pull), self.extent)
+    def coefficients(self, nu: float, nu_t: Floats, source: Floats) -> Coefficients:
+        """The coefficients for a molecular and an eddy viscosity."""
+        boundary_nu, flux = nu + self.boundary_nu_t(nu_t), self.base.boundary_flux
         follows = np.einsum("bjj->jb", self.follows)[:-1]
-        own = follows * base.boundary_flux + (1 - follows) * boundary_nu * outer.across
-        own = np.abs(own).max(axis=0) - base.boundary_flux
-        diagonal += np.bincount(outer.cells, own, self.extent)
-        relaxed = np.maximum(np.abs(diagonal), others)[: self.size] / base.schemes.relaxation
-        return self.extended(base.mesh.volumes / relaxed)
+        own = np.abs(follows * flux + (1 - follows) * boundary_nu * self.outer.across).max(axis=0)
+        diagonal = np.bincount(self.outer.cells, own - flux, self.extent)
+        return Coefficients(nu + self.extended(nu_t), boundary_nu, diagonal, source)
+
+    def _update_mobility(self, given: Coefficients) -> None:
+        schemes, sums = self.base.schemes, np.zeros((self.extent, 2))
+        sums[:, 0] = given.diagonal
+        linear, x = _CONVECTION[schemes.convection][0], self.state
+        kernels.add_diagonal(self.axes, self.inner, linear, self._smoothing, given.nu, x, sums)
+        volumes = self.base.mesh.volumes
+        kernels.set_mobility(self.live, volumes, float(schemes.relaxation), sums, self.mobility)
+        self.mobility[self.size :] = self.mobility[self.sources]
 
     def gradient(self, limit: float = 0.0) -> Floats:
         """The gradients of the last state, under a limiter with this coefficient."""
@@ -220,15 +224,17 @@ class Discretisation:
         g.fill(0)
         kernels.add_gradients(axes, self._pairs, *self._vectors, x, g)
         self._turn_gradients(g)
-        for k, limits in self._limits.items():
+        for k, limits in () if self.frozen else self._limits.items():
             kernels.cell_limits(
                 axes, self._pairs, self._spans, x, g, 1 / k - 1, self._bounds, limits
             )
         limited = {k: self.gradient(k) for k in (0.0, *self._limits)}
         viscous, upwind = limited[schemes.gradient_limit], limited[schemes.upwind_gradient_limit]
 
-        kernels.inner_flux(axes, self.inner, given.mobility, x, g, self.flux)
-        if self._limiter:
+        if self.live.any():
+            self._update_mobility(given)
+        kernels.inner_flux(axes, self.inner, self.mobility, x, g, self.flux)
+        if self._limiter and not self.frozen:
             slope = 2 / max(schemes.coefficient, 1e-15)
             used = upwind if self._limiter == kernels.UPWIND_VECTOR else viscous
             kernels.face_limits(axes, self.inner, self._limiter, slope, self.flux, x, used)
@@ -239,7 +245,7 @@ class Discretisation:
             axes,
             self.outer,
             given.boundary_nu,
-            given.mobility,
+            self.mobility,
             x,
             values,
             viscous,
@@ -250,21 +256,23 @@ class Discretisation:
         )
         return r[: self.size]
 
-    def at_baseline(self, nu: float) -> Floats:
-        """Evaluate the baseline with this molecular viscosity.
+    def at_baseline(self, *, viscous: bool = True) -> Floats:
+        """Evaluate the baseline. Unless ``viscous``, its stress is the eddy viscosity's alone.
 
         Returns, in shape (face, 2, axis), the velocity that each inner face carries and its stress.
         """
-        zero = np.zeros_like(self._baseline)
-        nu_t, boundary_nu_t = self.extended(self.base.nu_t), self.boundary_nu_t(self.base.nu_t)
-        mobility = self.mobility(self.base.nu + nu_t, self.base.nu + boundary_nu_t)
+        zero, live = np.zeros_like(self._baseline), self.live
         parts = np.empty((len(self.flux), 2, len(self.axes)))
-        self.balance(zero, Coefficients(nu + nu_t, nu + boundary_nu_t, mobility, zero), parts=parts)
+        self.balance(zero, self.coefficients(self.base.nu, self.base.nu_t, zero), parts)
+        if not viscous:
+            self.live = np.zeros_like(live)
+            self.balance(zero, self.coefficients(0.0, self.base.nu_t, zero), parts)
+            self.live = live
         return parts
 
     def match_flux(self) -> None:
         """Offset each face's flux, so that the baseline's is the given one."""
-        self.at_baseline(self.base.nu)
+        self.at_baseline()
         self.inner.offsets[:, -1] += self.base.flux - self.flux
         self.outer.offsets[:] += self.base.boundary_flux - self.boundary_flux
 

@@ -24,7 +24,7 @@ class Equations:
         scheme, axes = self.scheme, list(level.components)
         self.shape = len(level), len(axes) + 1
         scheme.match_flux()
-        carried, stress = scheme.at_baseline(0.0).swapaxes(0, 1)
+        carried, stress = scheme.at_baseline(viscous=False).swapaxes(0, 1)
         scheme.inner.offsets[:, :-1] = level.carried[:, axes] - carried
         self._turbulent = np.ascontiguousarray(level.turbulent[:, axes])
         self._unresolved = self._turbulent - np.vstack([stress, scheme.boundary_stress])
@@ -38,13 +38,13 @@ class Equations:
         self._stress_flux: tuple[csr_array, Floats] | None = None
 
         zero = np.zeros(self.shape)
-        nu, boundary_nu = self._viscosities(level.nu_t)
-        self._mobility = scheme.mobility(nu, boundary_nu)
-        self._balance = scheme.balance(zero, Coefficients(nu, boundary_nu, self._mobility, zero))
+        self._balance = scheme.balance(zero, scheme.coefficients(level.nu, level.nu_t, zero))
+        # Merged cells would let the mobility act on the error of the baseline's pressure in them.
+        scheme.live = level.resolved
         self.traction = scheme.traction()
 
         self.floating = bool((scheme.conditions.pressure_follows == 1).all())
-        self.conductance = conductance = scheme.interpolate(self._mobility) * scheme.inner.across
+        self.conductance = conductance = scheme.interpolate(scheme.mobility) * scheme.inner.across
         strongest = conductance.argmax()
         self.leak = int(owner[strongest]), float(conductance[strongest]) * self.floating
         speed = float(norm(level.velocity).max()) or 1.0
@@ -58,11 +58,7 @@ class Equations:
         stands in for a share of the eddy viscosity is corrected by that share of the difference
         between the two, so that the baseline's own stress returns the baseline.
         """
-        nu, boundary_nu = self._viscosities(nu_t)
-        mobility = self.scheme.mobility(nu, boundary_nu)
         source = np.zeros(self.shape)
-        if self._coarse:
-            mobility = np.where(self.scheme.extended(self.level.resolved), mobility, self._mobility)
         if self._coarse or tau is not None:
             gain = (self._on_faces(nu_t) - self._face_nu_t) / np.maximum(self._face_nu_t, 1e-100)
             gain[self._face_nu_t <= 0] = 0
@@ -72,7 +68,7 @@ class Equations:
                 flux += (matrix @ tau.ravel()).reshape(flux.shape)
                 flux += np.clip(-gain, 0, 1)[:, None] * defect
             source[:, :-1] = self._divergence @ flux
-        return Coefficients(nu, boundary_nu, mobility, source)
+        return self.scheme.coefficients(self.level.nu, nu_t, source)
 
     def residual(self, change: Floats, given: Coefficients) -> Floats:
         """The imbalance of each cell, less the baseline's."""
@@ -81,10 +77,6 @@ class Equations:
         cell, conductance = self.leak
         r[cell, -1] += conductance * change[cell, -1]
         return r
-
-    def _viscosities(self, nu_t: Floats) -> tuple[Floats, Floats]:
-        nu = self.level.nu
-        return nu + self.scheme.extended(nu_t), nu + self.scheme.boundary_nu_t(nu_t)
 
     def _on_faces(self, nu_t: Floats) -> Floats:
         scheme = self.scheme

@@ -164,6 +164,37 @@ def face_limits(
 
 
 @bare_kernel
+def add_diagonal(
+    axes: Axes, faces: Inner, linear: float, offsets: Floats, nu: Floats, x: Floats, sums: Floats
+) -> None:
+    """Add to each cell's sum of the momentum matrix's other entries, and of their sizes.
+
+    The flux is ``offsets`` plus the interpolated one, and carries a ``linear`` share implicitly.
+    """
+    cells, weights, areas, across, _, _, _, _ = faces
+    for f in range(len(cells)):
+        o, n, w, phi = cells[f, 0], cells[f, 1], weights[f], offsets[f]
+        for i in range(len(axes)):
+            phi += areas[f, i] * (w * x[o, i] + (1 - w) * x[n, i])
+        back = across[f] * (w * nu[o] + (1 - w) * nu[n]) + linear * w * phi
+        back += (1 - linear) * max(phi, 0.0)
+        sums[o, 0] += back - phi
+        sums[o, 1] += abs(back - phi)
+        sums[n, 0] += back
+        sums[n, 1] += abs(back)
+
+
+@bare_kernel
+def set_mobility(
+    live: np.ndarray, volumes: Floats, relaxation: float, sums: Floats, mobility: Floats
+) -> None:
+    """In the ``live`` cells, the volume over the relaxed diagonal, which must dominate."""
+    for c in range(len(live)):
+        if live[c]:
+            mobility[c] = relaxation * volumes[c] / max(abs(sums[c, 0]), sums[c, 1])
+
+
+@bare_kernel
 def inner_flux(
     axes: Axes, faces: Inner, mobility: Floats, x: Floats, g: Floats, flux: Floats
 ) -> None:

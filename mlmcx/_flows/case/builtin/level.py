@@ -82,9 +82,7 @@ def finest_level(flow: SolvedFlow) -> MeshLevel:
     mesh, inner, outer = face_mesh(flow)
     sizes = [patch.faces.stop - patch.faces.start for patch in flow.boundaries]
     kept = np.repeat([patch.velocity != "cyclic" for patch in flow.boundaries], sizes).astype(bool)
-    velocity, faces = np.array(flow.velocity, float), mesh.inner
-    beyond = np.einsum("fij,fj->fi", faces.turns[faces.seam], velocity[faces.neighbour])
-    between = beyond + faces.weights[:, None] * (velocity[faces.owner] - beyond)
+    velocity = np.array(flow.velocity, float)
     base = BaseFlow(
         mesh,
         tuple(flow.boundaries),
@@ -94,7 +92,7 @@ def finest_level(flow: SolvedFlow) -> MeshLevel:
         velocity,
         np.array(flow.pressure, float),
         np.maximum(flow.nu_t, 0.0),
-        dot(faces.areas, between) if flow.flux is None else flow.flux[inner],
+        mesh.inner.flux(velocity) if flow.flux is None else flow.flux[inner],
         flow.boundary_velocity[kept],
         flow.boundary_pressure[kept],
         flow.boundary_nu_t[kept],
@@ -105,14 +103,14 @@ def finest_level(flow: SolvedFlow) -> MeshLevel:
     _check(base)
     if flow.flux is None:
         guess = Discretisation(base)
-        guess.at_baseline(base.nu)
+        guess.at_baseline()
         base = replace(base, flux=guess.flux, boundary_flux=guess.boundary_flux)
 
     scheme = Discretisation(base)
     scheme.match_flux()
-    carried, stress = scheme.in_space(scheme.at_baseline(0.0)).swapaxes(0, 1)
+    carried, stress = scheme.in_space(scheme.at_baseline(viscous=False)).swapaxes(0, 1)
     turbulent = np.vstack([stress, scheme.in_space(scheme.boundary_stress)])
-    scheme.at_baseline(base.nu)
+    scheme.at_baseline()
     slopes = scheme.gradient(flow.schemes.gradient_limit)[: len(mesh), :-1]
     gradient = scheme.in_space(scheme.in_space(slopes).swapaxes(1, 2))
     twice = gradient + gradient.swapaxes(1, 2)

@@ -95,7 +95,7 @@ class Preconditioner:
             scheme.inner,
             self._places,
             given.nu,
-            (_SMOOTHING if isinstance(self._pattern, Graph) else 1.0) * given.mobility,
+            (_SMOOTHING if isinstance(self._pattern, Graph) else 1.0) * scheme.mobility,
             scheme.flux,
             scheme.state,
             blocks,
@@ -118,7 +118,7 @@ class Preconditioner:
         pull = given.boundary_nu * faces.across + np.maximum(-scheme.boundary_flux, 0)
         blocks = np.empty_like(jump)
         blocks[:, :-1] = faces.areas[:, :, None] * jump[:, -1:] - pull[:, None, None] * jump[:, :-1]
-        blocks[:, -1] = -(given.mobility[faces.cells] * faces.across)[:, None] * jump[:, -1]
+        blocks[:, -1] = -(scheme.mobility[faces.cells] * faces.across)[:, None] * jump[:, -1]
         prescribed = (faces.kinds == kernels.PRESCRIBED)[:, None]
         carried = np.einsum("bj,bjk->bk", faces.areas, follows)
         blocks[:, -1, :-1] += np.where(prescribed, carried, faces.areas)

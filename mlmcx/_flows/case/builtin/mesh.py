@@ -35,6 +35,11 @@ class InnerFaces:
         """The owner's share in linear interpolation."""
         return self.depths[:, 1] / self.depths.sum(axis=1)
 
+    def flux(self, velocity: Floats) -> Floats:
+        """The flux of the interpolated velocity."""
+        beyond = np.einsum("fij,fj->fi", self.turns[self.seam], velocity[self.neighbour])
+        return dot(self.areas, beyond + self.weights[:, None] * (velocity[self.owner] - beyond))
+
 
 @dataclass(frozen=True)
 class BoundaryFaces:
