@@ -17,6 +17,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import tomli_w
+import xarray as xr
 from matplotlib.figure import Figure
 
 import mlmcx
@@ -51,6 +52,8 @@ HILL_STATIONS = [0.05, 0.5, 1, 2, 3, 4, 5, 6, 7, 8]
 DNS_FILES = {
     "hill profiles": "UFR3-30_C_2800_data_MB-0*.dat",
     "hill wall": "UFR3-30_data-NP-re2808-dns-11.dat",
+    "second hill's profiles": "hill_re2800_balakumar/profiles.dat",
+    "second hill's wall": "hill_re2800_balakumar/CF.dat",
     "duct": "duct_Reb2200.csv",
 }
 
@@ -191,25 +194,48 @@ def draw_work(title, curves):
     return figure
 
 
+def tecplot_zones(file):
+    """Each zone of a Tecplot file in point order, by title, as a Dataset of its variables."""
+    head, *zones = file.read_text().split("ZONE T=")
+    names = [name.strip().lower() for name in head.partition("=")[2].split(",")]
+    for zone in zones:
+        title, _, numbers = zone.partition("\n")
+        columns = np.array(numbers.split(), float).reshape(-1, len(names)).T
+        data = {name: ("point", column) for name, column in zip(names, columns, strict=True)}
+        yield title.strip('" \r'), xr.Dataset(data, attrs={"label": "Balakumar"})
+
+
 def read_dns(folder):
-    """The DNS data that the folder has, at any depth, in the archives' coordinates."""
+    """By flow, the DNS data that the folder has, as (source, quantity, reference).
+
+    The files may lie at any depth. The data are put in the archives' coordinates and units.
+    """
     found = {what: sorted(folder.rglob(pattern)) for what, pattern in DNS_FILES.items()}
     for what in (what for what in found if not found[what]):
         print(f"{folder} has no {DNS_FILES[what]}: no DNS for the {what}.", file=sys.stderr)
-    dns = {}
+    dns = defaultdict(list)
     if files := found["hill profiles"]:
         at = [{"x": HILL_STATIONS[int(file.stem[-3:]) - 1]} for file in files]
         profiles = [
-            plot.read_reference(f, at=x, label="DNS") for f, x in zip(files, at, strict=True)
+            plot.read_reference(f, at=x, label="Breuer") for f, x in zip(files, at, strict=True)
         ]
-        dns[HILL] = {"u": profiles, "v": profiles}
+        dns[HILL] += [("Breuer", q, profiles) for q in "uv"]
     for file in found["hill wall"][:1]:
-        wall = plot.read_reference(file, columns=["x", "tau_w", None], label="DNS")
-        dns.setdefault(HILL, {})["tau_w"] = wall
+        wall = plot.read_reference(file, columns=["x", "tau_w", None], label="Peller")
+        dns[HILL].append(("Peller", "tau_w", wall))
+    for file in found["second hill's profiles"][:1]:
+        profiles = [
+            zone.assign(x=0 * zone.y + float(title.removeprefix("X=")), u=zone.uavg, v=zone.vavg)
+            for title, zone in tecplot_zones(file)
+        ]
+        dns[HILL] += [("Balakumar", q, profiles) for q in "uv"]
+    for file in found["second hill's wall"][:1]:
+        wall = dict(tecplot_zones(file))["Lower"]
+        dns[HILL].append(("Balakumar", "tau_w", wall.assign(tau_w=wall.cf / 2)))
     for file in found["duct"][:1]:
-        duct = plot.read_reference(file, label="DNS")  # its walls are at 0, and ours at 1
+        duct = plot.read_reference(file, label="Pinelli")  # its walls are at 0, and ours at 1
         mirrored = duct.assign(y=1 - duct.y, z=1 - duct.z, v=-duct.v, w=-duct.w)
-        dns[DUCT] = {"u": mirrored, "v": mirrored}
+        dns[DUCT] += [("Pinelli", q, mirrored) for q in "uv"]
     return dns
 
 
@@ -222,18 +248,19 @@ def compare(name, flow, archive, dns, args):
             tomli_w.dumps(study | {"name": name, "flow": study["flow"] | {"reynolds": 2205}})
         )
         archive = run(file, name, flow.counts(args.levels), args)
-        plot.streamlines(archive, reference=dns["v"]).savefig(args.out / f"{name}_streamlines.png")
-    for q, data in dns.items():
+        plot.streamlines(archive, reference=dns[0][2]).savefig(args.out / f"{name}_streamlines.png")
+    for source, q, data in dns:
         shares = plot.coverage(archive, data, q)
         percent = {
             f"within {k} std": f"{shares[key]:.0%}"
             for k, key in ((1, "one_sigma"), (2, "two_sigma"))
         }
         tables["DNS points inside the bands"].append(
-            {"study": name, "quantity": q, "points": shares["points"], **percent}
+            {"study": name, "DNS": source, "quantity": q, "points": shares["points"], **percent}
+            | {"std poorly known": f"{shares['poorly_known']:.0%}"}
         )
         figure = (plot.wall if q == "tau_w" else plot.profiles)(archive, q, reference=data)
-        figure.savefig(args.out / f"{name}_dns_{q}.png")
+        figure.savefig(args.out / f"{name}_{source}_{q}.png")
 
 
 def markdown():

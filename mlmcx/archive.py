@@ -48,7 +48,8 @@ class Archive:
     """The samples of a study, and their estimators. Get one from ``mlmcx.open`` or ``Study.run``.
 
     Below, f_l and c_l are the fine and coarse values of the N_l samples on level l, and level 0 has
-    no c. Estimates are lazy DataArrays on the finest mesh. Their attributes ``levels`` and
+    no c. Estimates are lazy DataArrays on the finest mesh; a scalar's also works with
+    ``float()``, ``item()`` and in an f-string. Their attributes ``levels`` and
     ``samples`` say what they rest on, and ``failed`` how many samples they leave out. The archive's
     own ``path`` says where it is, and ``study`` holds the resolved study that made it.
 
@@ -124,8 +125,8 @@ class Archive:
 
         Examples
         --------
-        >>> round(float(archive.mean("q")), 1)
-        2.0
+        >>> f"{archive.mean('q'):.1f} +- {archive.standard_error('q'):.2f}"
+        '2.0 +- 0.01'
         """
         return self._queries.estimate("mean", quantity).labelled()
 
@@ -152,7 +153,10 @@ class Archive:
         return self._queries.estimate("variance", quantity).labelled()
 
     def std(self, quantity: str) -> xr.DataArray:
-        """The standard deviation, sqrt(variance); NaN where the variance is negative.
+        """The standard deviation sqrt(S_L), from a multilevel variance that is never negative.
+
+        S_0 = var(f_0) and S_l = var(f_l) + w_l (S_{l-1} - var(c_l)), where w_l is the squared slope
+        of the regression of f_l on c_l. With w_l = 1 this would be ``variance``.
 
         Parameters
         ----------
@@ -466,7 +470,7 @@ class Archive:
         Returns
         -------
         iterator of xarray.Dataset
-            Computed ``mean``, ``variance``, errors and level statistics.
+            Computed ``mean``, ``variance``, ``std``, errors and level statistics.
 
         Examples
         --------

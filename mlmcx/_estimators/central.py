@@ -51,6 +51,13 @@ def error_of_mean(terms: Terms, corrections: Sequence[Spread]) -> Floats:
     total: Any = 0.0
     for k, spread in enumerate(corrections):
         size, variance = spread.lifted(terms.grid(k))
+        if k and spread.n == 1:  # What the transfer between meshes loses is no sampling error.
+            offset = terms.hierarchy.transfer_error(terms.levels[k], terms.widest)
+            size = (
+                np.subtract(size, prolong(terms.grid(k).lift, np.asarray(offset)))
+                if np.any(offset)
+                else size
+            )
         total = total + (size**2 if k and spread.n == 1 else squared_error(variance, spread.n))
     return np.sqrt(total)
 
@@ -82,21 +89,6 @@ def variance(hierarchy: Hierarchy, variable: Variable) -> Estimate:
 
 def _of_variance(_: None, cells: slice, member: Sequence[Floats], x: Floats) -> Floats:
     return (x - member[0][cells]) ** 2
-
-
-def std(hierarchy: Hierarchy, variable: Variable) -> Estimate:
-    square = variance(hierarchy, variable)
-    value = task(_root, square.value)
-    error = task(_error_of_root, value, square.error)
-    return Estimate(square.terms, "standard deviation", variable.quantity.units, value, error, 2)
-
-
-def _root(square: Floats) -> Floats:
-    return np.sqrt(square)
-
-
-def _error_of_root(root: Floats, error_of_square: Floats) -> Floats:
-    return np.where(error_of_square == 0, 0 * root, error_of_square / (2 * root))
 
 
 def covariance(hierarchy: Hierarchy, a: Variable, b: Variable) -> Estimate:

@@ -7,12 +7,12 @@ from typing import Any, Literal
 import dask
 import numpy as np
 
-from mlmcx._estimators import central
+from mlmcx._estimators import deviation
 from mlmcx._estimators.blocks import Block
 from mlmcx._estimators.convergence import SLOWEST_ALPHA
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.level_statistics import MultilevelStatistics
-from mlmcx._estimators.pairs import ROUND_OFF, average
+from mlmcx._estimators.pairs import average
 from mlmcx._estimators.sampling_error import least_work
 from mlmcx._estimators.tables import LevelTables
 from mlmcx._estimators.variables import Variable
@@ -25,7 +25,7 @@ _ROUGH_ALPHA = 0.5
 _HEAVY_KURTOSIS = 100
 _SUSPECT_KURTOSIS = 15  # n samples show a kurtosis of n at most, so look at who carries it
 _LEADERS = 3
-_FEW_CELLS = 0.05
+_FEW_CELLS = 0.1
 _WORTH_DROPPING = 0.25
 
 
@@ -49,8 +49,8 @@ def diagnose(
     """All findings for one quantity, the warnings first."""
     tables = LevelTables(hierarchy, variable, "mean")
     enough = any(hierarchy.good(level) > 1 for level in hierarchy.levels)
-    lazy = central.variance(hierarchy, variable).value if enough else np.zeros(1)
-    statistics, variance = dask.compute(tables.statistics(), lazy)
+    lazy = deviation.relative_error(hierarchy, variable) if enough else np.zeros(1)
+    statistics, std_error = dask.compute(tables.statistics(), lazy)
     volume = hierarchy.grid(hierarchy.levels[-1], variable.quantity.dim).volume if enough else None
     with np.errstate(all="ignore"):
         found = [
@@ -58,7 +58,7 @@ def diagnose(
             *_failures(hierarchy, reasons),
             *_couplings(statistics),
             *_heavy_tails(statistics, tables),
-            *_negative_variance(variance, volume, statistics.error()["norm"]),
+            *_poorly_known_std(std_error, volume),
             *_coarse_level(statistics.summed),
             *_rates(statistics.rates()),
         ]
@@ -159,21 +159,16 @@ def _heavy_tails(statistics: MultilevelStatistics, tables: LevelTables) -> Itera
             yield Diagnostic("kurtosis", "warning", level.level, message, data)
 
 
-def _negative_variance(
-    variance: Floats, volume: Floats | None, size: float
-) -> Iterator[Diagnostic]:
-    negative = variance < -((ROUND_OFF * size) ** 2)
-    if negative.any():
-        cells, share = int(negative.sum()), average(negative.astype(float), volume)
-        where = f" in {cells} of {negative.size} cells" if negative.size > 1 else ""
+def _poorly_known_std(relative_error: Floats, volume: Floats | None) -> Iterator[Diagnostic]:
+    poor = relative_error > deviation.POORLY_KNOWN
+    if (share := average(poor.astype(float), volume)) > _FEW_CELLS:
+        where = f" on {share:.0%} of the domain" if poor.size > 1 else ""
         message = (
-            f"The multilevel variance is negative{where}, down to {np.nanmin(variance):.3g}: there "
-            "its error exceeds it, and the standard deviation is NaN. Add samples on the finer "
-            "levels."
+            f"The standard deviation is poorly known{where}: its sampling error is over a third "
+            "of it. More samples will settle it, above all on the finer levels."
         )
-        data = {"cells": cells, "share": share, "minimum": float(np.nanmin(variance))}
-        severity: Severity = "warning" if share > _FEW_CELLS else "note"
-        yield Diagnostic("negative_variance", severity, None, message, data)
+        data = {"cells": int(poor.sum()), "share": share}
+        yield Diagnostic("std_error", "note", None, message, data)
 
 
 def _coarse_level(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:

@@ -1,9 +1,7 @@
-"""The distribution in each cell of the finest mesh: CDF, exceedance, density and quantiles.
+"""The distribution in each cell of the finest mesh: CDF, exceedance and density.
 
-F(t) is the multilevel mean of the step function 1{u <= t}. Two things steady the few samples of
-fine levels. A level whose correction is mostly a constant is shifted to meet the next finer one,
-which changes no expectation since the finest is not shifted. And a correction with under 1000
-samples takes a ramp for the step, which narrows as they come.
+F(t) is the multilevel mean of the step function 1{u <= t}, and the density that of a Gaussian
+kernel. Their errors also allow for events that no sample has shown.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,88 +14,79 @@ from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from mlmcx._errors import StudyError
+from mlmcx._estimators.alignment import Alignment, alignment
 from mlmcx._estimators.blocks import Block, difference, pointwise
-from mlmcx._estimators.central import Members, error_of, lifted_members, variance_of
+from mlmcx._estimators.central import error_of
 from mlmcx._estimators.graph import Terms, task
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate, raised
 from mlmcx._estimators.moments import Moments
-from mlmcx._estimators.spread import all_spreads
 from mlmcx._estimators.variables import Variable
 from mlmcx._memory import require_memory
 from mlmcx._types import Floats
 
-_EXACT_FROM = 1000
-_RAMP = 3.0
+Z95 = 1.96
+_UNSEEN = 1.5
+"""An event that n samples missed may have the probability 3 / n: two errors of this over n."""
+
+Kernel = Callable[[Alignment, int, slice, Floats, Floats], Floats]
 
 
-@dataclass(frozen=True)
-class Frame:
-    """What a first pass tells of the distribution, by term and then by cell.
-
-    ``shifts`` are added to a level's values, as fine and as coarse. ``centres`` and ``widths``
-    are the means and standard deviations of the shifted members, all in one list.
-    """
-
-    samples: list[int]
-    scale: Floats
-    shifts: list[Floats]
-    centres: Floats
-    widths: Floats
-
-    def shifted(self, index: int, cells: slice, members: Sequence[Floats]) -> list[Floats]:
-        return [x + self.shifts[index - k][cells] for k, x in enumerate(members)]
-
-    def ramp(self, index: int) -> float:
-        """The ramp's half-width in standard deviations; 0 for the exact step."""
-        narrowing = self.samples[index] ** (-1 / 3) - _EXACT_FROM ** (-1 / 3)
-        return _RAMP * max(narrowing, 0) if index else 0
-
-    def step(self, index: int, cells: slice, x: Floats, t: Floats) -> Floats:
-        """1{x <= t} of shape (sample, cell, threshold), for thresholds (cell, threshold)."""
-        if not self.ramp(index):
-            return (x[..., None] <= t).astype(float)
-        width = np.maximum(2 * self.ramp(index) * self.scale[cells, None], np.finfo(float).tiny)
-        height = t - x[..., None]
-        height /= width
-        height += np.where(self.scale[cells, None] > 0, 0.5, 1.0)
-        return np.clip(height, 0, 1, out=height)
-
-
-def frame(terms: Terms) -> Delayed:
-    return terms.finalize(_frame, terms.states(all_spreads))
-
-
-def _frame(terms: Terms, states: Members) -> Frame:
-    spreads, corrections = zip(*states, strict=True)
-    members = lifted_members(terms, spreads)
-    shifts = [np.zeros(terms.size)]
-    for k in range(len(corrections) - 1, 0, -1):
-        mean, variance = corrections[k].lifted(terms.grid(k))
-        shifts.insert(0, shifts[0] + np.where(mean**2 > variance, mean, 0))
-    centres, variances = np.array(
-        [
-            (mean + shifts[k - side], variance)
-            for k, term in enumerate(members)
-            for side, (mean, variance) in enumerate(term)
-        ]
-    ).swapaxes(0, 1)
-    total = variance_of(members)
-    scale = np.sqrt(np.where(total > 0, total, variances.max(axis=0)))
-    return Frame([spread.n for spread in corrections], scale, shifts, centres, np.sqrt(variances))
-
-
-def expectations(kernel: Callable[..., Floats], frame: Frame, t: Floats, block: Block) -> Moments:
+def expectations(kernel: Kernel, known: Alignment, t: Floats, block: Block) -> Moments:
     """Chunk: moments of a kernel's correction at thresholds (threshold,) or (cell, threshold)."""
-    t = np.broadcast_to(t, (frame.scale.size, t.shape[-1]))
+    t = np.broadcast_to(t, (known.std.size, t.shape[-1]))
 
     def chunk(cells: slice, *members: Floats) -> Moments:
-        shifted = frame.shifted(block.index, cells, members)
+        aligned = known.aligned(block.index, cells, members)
         return Moments.of(
-            difference([kernel(frame, block.index, cells, x, t[cells]) for x in shifted])
+            difference([kernel(known, block.index, cells, x, t[cells]) for x in aligned])
         )
 
     return pointwise(chunk, block.on_finest_mesh, width=t.shape[1])
+
+
+def unseen_corrections(
+    known: Alignment, states: Sequence[Moments], first: Floats, height: Floats | float = 1.0
+) -> Floats:
+    """The squared error from pairs on both sides of a threshold, which few samples may all miss.
+
+    They are taken to be no commoner than on the level below; ``first`` is that probability for the
+    first level. Without a point mass the ramp and ``Alignment.error`` account for them instead.
+    """
+    square, bound = np.zeros(first.shape), first
+    for state in states[1:]:
+        unseen = np.minimum(_UNSEEN / state.n, bound / 2)
+        square += (height * unseen) ** 2
+        bound = (state.central(2) + state.mean**2) / height**2 + unseen
+    return np.where(known.discrete[:, None], square, 0)
+
+
+def _multilevel_mean(terms: Terms, kernel: Kernel, t: Floats) -> tuple[Delayed, Delayed, Delayed]:
+    """The alignment, and a kernel's mean and its error at the thresholds."""
+    known = alignment(terms)
+    states = terms.states(expectations, kernel, known, t)
+    beside = terms.state(terms.levels[0], expectations, kernel, known, task(_beside, known, t))
+    return known, task(_sum, states), task(_error, known, kernel, states, beside)
+
+
+def _sum(states: Sequence[Moments]) -> Floats:
+    return np.maximum(np.sum([state.mean for state in states], axis=0), 0)
+
+
+def _beside(known: Alignment, t: Floats) -> Floats:
+    reach = Z95 * known.error(t)
+    return np.hstack([t - reach, t + reach])
+
+
+def _error(known: Alignment, kernel: Kernel, states: Sequence[Moments], beside: Moments) -> Floats:
+    """The samples' own error, but at least that of the first level and the alignment together."""
+    first, zero = states[0], np.zeros((known.std.size, 1))
+    height = kernel(known, 0, slice(None), zero.T, zero)[0]
+    moved = np.abs(np.hsplit(beside.mean, 2) - first.mean).max(axis=0) / Z95
+    seen = np.maximum(error_of(states, 0), np.hypot(error_of([first], 0), moved))
+    unseen = _UNSEEN / first.n
+    above = unseen_corrections(known, states, first.central(2) / height**2 + unseen, height)
+    return np.sqrt(seen**2 + (height * unseen) ** 2 + above)
 
 
 def axis(terms: Terms, name: str, values: ArrayLike, long_name: str, units: str) -> xr.DataArray:
@@ -120,19 +109,17 @@ def axis(terms: Terms, name: str, values: ArrayLike, long_name: str, units: str)
 def cdf(hierarchy: Hierarchy, variable: Variable, values: ArrayLike) -> Estimate:
     terms = Terms.having(2, hierarchy, variable)
     t = axis(terms, "value", values, "value", variable.quantity.units)
-    states = terms.states(expectations, Frame.step, frame(terms), t.values.ravel())
-    value = task(_rearranged, states, t.values.ravel())
-    return Estimate(terms, "distribution function", "1", value, task(error_of, states, 0), axis=t)
+    known, raw, error = _multilevel_mean(terms, Alignment.step, t.values.ravel())
+    value = task(_rearranged, known, raw, t.values.ravel())
+    return Estimate(terms, "distribution function", "1", value, error, axis=t)
 
 
-def _rearranged(states: Sequence[Moments], t: Floats) -> Floats:
+def _rearranged(known: Alignment, raw: Floats, t: Floats) -> Floats:
     """F in [0, 1] and sorted to rise with t, which never takes it further from the true one."""
+    low, high = (limit[:, None] for limit in known.limits)
+    bounded = np.select([t < low, t >= high], [0, 1], np.minimum(raw, 1))
     _, first, position = np.unique(t, return_index=True, return_inverse=True)
-    return np.sort(np.minimum(_positive(states), 1)[:, first], axis=1)[:, position]
-
-
-def _positive(states: Sequence[Moments]) -> Floats:
-    return np.maximum(np.sum([state.mean for state in states], axis=0), 0)
+    return np.sort(bounded[:, first], axis=1)[:, position]
 
 
 def exceedance(hierarchy: Hierarchy, variable: Variable, values: ArrayLike) -> Estimate:
@@ -151,17 +138,20 @@ def density(
         raise StudyError(f"The bandwidth must be a positive number, not {bandwidth!r}.")
     terms = Terms.having(2, hierarchy, variable)
     t = axis(terms, "value", values, "value", variable.quantity.units)
-    states = terms.states(expectations, _Gaussian(bandwidth), frame(terms), t.values.ravel())
-    value, error = task(_positive, states), task(error_of, states, 0)
+    _, value, error = _multilevel_mean(terms, _Gaussian(bandwidth), t.values.ravel())
     return Estimate(terms, "density", raised(variable.quantity.units, -1), value, error, axis=t)
 
 
 @dataclass(frozen=True)
 class _Gaussian:
-    """By default 0.7 sigma n^(-1/4) wide: narrow enough that its bias falls below its error."""
+    """By default 0.7 sigma n^(-1/4) wide: narrow enough that its bias falls below its error.
+
+    A point mass keeps the kernel's shape, so all levels must then use the first one's.
+    """
 
     bandwidth: float | None
 
-    def __call__(self, frame: Frame, index: int, cells: slice, x: Floats, t: Floats) -> Floats:
-        width = self.bandwidth or 0.7 * frame.scale[cells, None] * frame.samples[index] ** -0.25
+    def __call__(self, known: Alignment, index: int, cells: slice, x: Floats, t: Floats) -> Floats:
+        n = np.where(known.discrete[cells, None], known.samples[0], known.samples[index])
+        width = self.bandwidth or 0.7 * known.std[cells, None] * n**-0.25
         return np.exp(-0.5 * ((t - x[..., None]) / width) ** 2) / (width * np.sqrt(2 * np.pi))

@@ -15,6 +15,54 @@ from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._types import Floats
 
 
+class ScalarEstimate(xr.DataArray):
+    """A lazy DataArray that computes itself for ``item()`` and in an f-string, as for ``float()``.
+
+    What is selected or calculated from it does too. Once computed it is a plain DataArray.
+    """
+
+    __slots__ = ()
+
+    def compute(self, **options: Any) -> Any:
+        return xr.DataArray(self).compute(**options)
+
+    def __dask_postcompute__(self) -> Any:
+        return xr.DataArray(self).__dask_postcompute__()
+
+    def __array_ufunc__(self, *args: Any, **options: Any) -> Any:
+        return _as_scalar_estimate(super().__array_ufunc__(*args, **options))
+
+    def __format__(self, spec: str = "") -> str:
+        return super().__format__(spec) if self.ndim else format(self.item(), spec)
+
+
+# xarray gives each subclass its own item(), which would replace one in the class's body.
+ScalarEstimate.item = lambda self, *index: self.values.item(*index)  # type: ignore[attr-defined]
+
+
+class EstimateTable(xr.Dataset):
+    """A lazy Dataset whose variables are ``ScalarEstimate``."""
+
+    __slots__ = ()
+
+    def compute(self, **options: Any) -> Any:
+        return self._plain().compute(**options)
+
+    def __dask_postcompute__(self) -> Any:
+        return self._plain().__dask_postcompute__()
+
+    def _plain(self) -> xr.Dataset:
+        return xr.Dataset({name: self.variables[name] for name in self}, self.coords, self.attrs)
+
+    def __getitem__(self, key: Any) -> Any:
+        return _as_scalar_estimate(super().__getitem__(key))
+
+
+def _as_scalar_estimate(found: Any) -> Any:
+    lazy = isinstance(found, xr.DataArray) and found.chunks is not None
+    return ScalarEstimate(found) if lazy else found
+
+
 def raised(units: str, power: int) -> str:
     """Units to a power: ``raised("m/s", 2)`` is ``(m/s)^2``."""
     if units == "1" or power == 0:
@@ -93,7 +141,8 @@ def label(
         "units": units,
         **counts(hierarchy, terms.levels),
     }
-    return xr.DataArray(
+    scalar = isinstance(values, Delayed) and variable.quantity.dim is None
+    return (ScalarEstimate if scalar else xr.DataArray)(
         data, coords, tuple(sizes), "_".join(v.name for v in terms.variables), attrs
     )
 
@@ -115,7 +164,7 @@ def table(
             else _column(values, name, dtype)
         )
         variables[name] = tuple(sizes), data, {"long_name": long_name, "units": units}
-    return xr.Dataset(variables)
+    return (EstimateTable if isinstance(values, Delayed) else xr.Dataset)(variables)
 
 
 def _column(values: Mapping[str, Any], name: str, dtype: type) -> Any:

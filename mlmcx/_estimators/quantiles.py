@@ -14,19 +14,25 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
+from scipy.special import logit
 
 from mlmcx._errors import StudyError
+from mlmcx._estimators.alignment import Alignment, alignment
 from mlmcx._estimators.blocks import Block, difference, pointwise
 from mlmcx._estimators.central import error_of
-from mlmcx._estimators.distribution import Frame, axis, expectations, frame
-from mlmcx._estimators.graph import Terms, task
+from mlmcx._estimators.distribution import axis, expectations, unseen_corrections
+from mlmcx._estimators.graph import Terms, task, tree
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate
+from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.sampling_error import squared_error
+from mlmcx._estimators.support import Nearest, nearest
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats
 
-_REACH = 4  # errors of F; over fewer, its own noise would decide the slope
+_REACH = 2.5  # errors of F; over fewer, its own noise would decide the slope
+_TAIL = 8  # A secant ends where the tail's probability has fallen by this factor.
+_STEP = 1.9  # just under 1.96, so that the interval holds the next whole value
 
 
 @dataclass(frozen=True)
@@ -48,12 +54,15 @@ def quantile(hierarchy: Hierarchy, variable: Variable, probabilities: ArrayLike)
     p = coordinate.values.ravel()
     if not ((p > 0) & (p < 1)).all():
         raise StudyError(f"A quantile's probability must be above 0 and below 1: {p.tolist()}.")
-    known = frame(terms)
-    value = _invert(terms, known, p)
-    noise = task(error_of, terms.states(expectations, Frame.step, known, value), 0)
-    sides = task(_either_side, known, p, noise)
-    error = task(_woodruff, known, p, noise, _invert(terms, known, sides))
-    value = task(_uncrossed, value, p)
+    known = alignment(terms)
+    raw = _invert(terms, known, p)
+    value = task(_settled, known, raw, tree(terms.states(nearest, raw)), p)
+    steps = terms.states(
+        expectations, Alignment.step, known, task(_at_and_below, known, raw, value)
+    )
+    noise = task(_noise, known, p, steps)
+    sides = _invert(terms, known, task(_either_side, p, noise))
+    error = task(_error, known, p, noise, raw, value, sides)
     return Estimate(terms, "quantile", variable.quantity.units, value, error, axis=coordinate)
 
 
@@ -63,17 +72,16 @@ def _invert(terms: Terms, known: Delayed, p: Floats | Delayed) -> Delayed:
     return task(_measure, narrow, terms.states(_shares, known, narrow))
 
 
-def _bracket(known: Frame, p: Floats) -> _Bracket:
-    """Twice Chebyshev's bound, which holds the quantile of every member whatever its shape."""
-    p = np.broadcast_to(p, (known.scale.size, p.shape[-1]))
-    centres, widths = known.centres[..., None], known.widths[..., None]
-    low = (centres - 2 * widths / np.sqrt(p)).min(axis=0)
-    high = (centres + 2 * widths / np.sqrt(1 - p)).max(axis=0)
-    bins = max(int(2048 / known.scale.size**0.5), 24)
+def _bracket(known: Alignment, p: Floats) -> _Bracket:
+    p = np.broadcast_to(p, (known.std.size, p.shape[-1]))
+    low, high = (
+        np.broadcast_to(x[:, None], p.shape) for x in (known.support.low, known.support.high)
+    )
+    bins = max(int(2048 / known.std.size**0.5), 24)
     return _Bracket(p, low, (high - low) / bins, bins)
 
 
-def _shares(known: Frame, bracket: _Bracket, block: Block) -> Floats:
+def _shares(known: Alignment, bracket: _Bracket, block: Block) -> Floats:
     """Chunk: these samples' part of the term of F, at the nodes (cell, probability, node)."""
     index, count = block.index, bracket.p.shape[1]
 
@@ -85,7 +93,7 @@ def _shares(known: Frame, bracket: _Bracket, block: Block) -> Floats:
         return steps.sum(axis=0).reshape(nodes.shape)
 
     def chunk(cells: slice, *members: Floats) -> Floats:
-        return difference([below(cells, x) for x in known.shifted(index, cells, members)])
+        return difference([below(cells, x) for x in known.aligned(index, cells, members)])
 
     width = count * (bracket.bins + 1 if known.ramp(index) else 1)
     return pointwise(chunk, block.on_finest_mesh, width=width) / known.samples[index]
@@ -117,25 +125,53 @@ def _measure(bracket: _Bracket, shares: Sequence[Floats]) -> Floats:
     return bracket.low + bracket.step * np.clip(part, 0, 1).sum(axis=-1)
 
 
-def _uncrossed(quantiles: Floats, p: Floats) -> Floats:
-    """Close probabilities have grids of their own, so put their quantiles in order."""
+def _settled(known: Alignment, raw: Floats, sampled: Nearest, p: Floats) -> Floats:
+    """Quantiles within the limits, and exactly on a sampled value where there are point masses.
+
+    Close probabilities have grids of their own, so they are also put in order.
+    """
+    low, high = (limit[:, None] for limit in known.limits)
+    quantiles = np.where(known.discrete[:, None], sampled.values, np.clip(raw, low, high))
     return np.sort(quantiles, axis=1)[:, np.argsort(np.argsort(p))]
 
 
-def _floored(known: Frame, p: Floats, noise: Floats) -> Floats:
-    """The error of F is at least the binomial one of the first term, also beyond its samples."""
-    return np.maximum(noise, np.sqrt(squared_error(p * (1 - p), known.samples[0])))
+def _at_and_below(known: Alignment, raw: Floats, value: Floats) -> Floats:
+    at = np.where(known.discrete[:, None], value, raw)
+    return np.hstack([at, np.nextafter(at, -np.inf)])
 
 
-def _either_side(known: Frame, p: Floats, noise: Floats) -> Floats:
-    reach = _REACH * _floored(known, p, noise)
-    return np.hstack([np.fmax(p - reach, p / 4), np.fmin(p + reach, 1 - (1 - p) / 4)])
+def _binomial(known: Alignment, p: Floats) -> Floats:
+    return np.sqrt(squared_error(p * (1 - p), known.samples[0]))
 
 
-def _woodruff(known: Frame, p: Floats, noise: Floats, quantiles: Floats) -> Floats:
-    """The error of F times the slope of a secant of Q (Woodruff), which needs no density."""
-    (low, high), (left, right) = (
-        np.hsplit(_either_side(known, p, noise), 2),
-        np.hsplit(quantiles, 2),
+def _noise(known: Alignment, p: Floats, steps: Sequence[Moments]) -> Floats:
+    """The error of F at the quantile: at least the first term's, also beyond its samples."""
+    p = np.tile(p, 2)
+    seen = np.maximum(error_of(steps, 0), _binomial(known, p))
+    unseen = unseen_corrections(known, steps, np.broadcast_to(p * (1 - p), seen.shape))
+    return np.max(np.hsplit(np.sqrt(seen**2 + unseen), 2), axis=0)
+
+
+def _either_side(p: Floats, noise: Floats) -> Floats:
+    reach = _REACH * noise
+    return np.hstack([np.fmax(p - reach, p / _TAIL), np.fmin(p + reach, 1 - (1 - p) / _TAIL)])
+
+
+def _error(
+    known: Alignment, p: Floats, noise: Floats, raw: Floats, value: Floats, sides: Floats
+) -> Floats:
+    """The error of F times the slope of a secant of Q (Woodruff), which needs no density.
+
+    The secant is over logit(p), in which tails are nearly straight, and is widened where few
+    samples decide it. With point masses the interval reaches to the secant's further end. The
+    alignment's error and any cut to the limits add to it.
+    """
+    (low, high), ends = np.hsplit(logit(_either_side(p, noise)), 2), np.array(np.hsplit(sides, 2))
+    smooth = np.abs(ends[1] - ends[0]) / ((high - low) * p * (1 - p))
+    smooth *= 1 + 0.8 * _binomial(known, p) / (p * (1 - p))
+    stepped = np.abs(ends - value).max(axis=0) / (_STEP * noise)
+    slope = np.where(known.discrete[:, None], stepped, smooth)
+    fitted = np.hypot(slope * _binomial(known, p), known.error(raw))
+    return np.hypot(
+        np.maximum(slope * noise, fitted), np.where(known.discrete[:, None], 0, value - raw)
     )
-    return _floored(known, p, noise) * np.abs(right - left) / (high - low)

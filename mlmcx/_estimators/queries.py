@@ -11,10 +11,13 @@ from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from mlmcx._errors import ArchiveError, StudyError
-from mlmcx._estimators import central, distribution, quantiles
+from mlmcx._estimators import central, deviation, distribution, quantiles
+from mlmcx._estimators.alignment import alignment
 from mlmcx._estimators.diagnostics import Diagnostic, diagnose
+from mlmcx._estimators.graph import Terms
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate
 from mlmcx._estimators.pairs import Statistic
@@ -28,7 +31,7 @@ from mlmcx._storage.reader import Location, Snapshot, read
 ESTIMATORS: dict[str, Callable[..., Estimate]] = {
     "mean": central.mean,
     "variance": central.variance,
-    "std": central.std,
+    "std": deviation.std,
     "skewness": central.skewness,
     "kurtosis": central.kurtosis,
     "covariance": central.covariance,
@@ -129,6 +132,15 @@ class ArchiveQueries:
         if statistic == "covariance":
             args = (self.variable(*args),)
         return ESTIMATORS[statistic](self.hierarchy, self.variable(name), *args, **options)
+
+    def std_relative_error(self, name: str) -> Delayed:
+        """The error of ``std`` over its value, at a cost that does not grow with the samples."""
+        return deviation.relative_error(self.hierarchy, self.variable(name))
+
+    def has_point_mass(self, name: str) -> bool:
+        """Whether some value of a quantity keeps recurring. It reads the samples at once."""
+        known = alignment(Terms.having(2, self.hierarchy, self.variable(name))).compute()
+        return bool(known.discrete.any())
 
     def tables(self, name: str, statistic: Statistic = "mean") -> LevelTables:
         """Level statistics, rates and error, all lazy."""

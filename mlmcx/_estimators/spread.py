@@ -66,4 +66,5 @@ def correction_spread(block: Block) -> Spread:
 
 def all_spreads(block: Block) -> tuple[tuple[Spread, ...], Spread]:
     """Chunk: both of those, from one read."""
-    return member_spreads(block), correction_spread(block)
+    members = member_spreads(block)
+    return members, correction_spread(block) if block.index else members[0]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mlmcx._estimators import central
+from mlmcx._estimators import central, deviation
 from mlmcx._estimators.blocks import Block
 from mlmcx._estimators.graph import Terms, first_run
 from mlmcx._estimators.hierarchy import Hierarchy
@@ -59,7 +59,7 @@ class Stream:
     def _fields(self, spreads: central.Members, corrections: Any) -> xr.Dataset:
         assert self._tables is not None
         terms, units = self._tables.terms, self._tables.units
-        mean = variance = error = np.full(terms.size, np.nan)
+        mean = variance = std = error = np.full(terms.size, np.nan)
         if spreads:
             members = central.lifted_members(terms, spreads)
             mean = central.total(members, lambda member: member[0])
@@ -67,11 +67,14 @@ class Stream:
             run = first_run(range(len(spreads)), [spread.n for spread in corrections], 2)
             if 0 in run:
                 variance = central.variance_of(members[: run.stop])
+                states = [*zip(spreads, corrections, strict=True)][: run.stop]
+                std = deviation.std_of(deviation.regressions(terms, states))
         used = Terms(terms.hierarchy, terms.variables, self._tables.used)
         return xr.Dataset(
             {
                 "mean": label(used, mean, "mean", units),
                 "variance": label(used, variance, "variance", raised(units, 2)),
+                "std": label(used, std, "standard deviation", units),
                 "standard_error": label(used, error, "standard error of the mean", units),
             }
         )

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib import figure, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from numpy.typing import ArrayLike
 
 from mlmcx._report.formatting import printable, superscript
 from mlmcx._report.markup import Html, data_url, tag
@@ -22,6 +23,7 @@ BLUE, ORANGE, GREEN, RED, _, SKY = COLOURS
 INK, GREY = "#222222", "#8a8a8a"
 BANDS = (2, "#d3e6f2"), (1, "#9cc8e2")
 BASELINE: dict[str, Any] = {"color": RED, "ls": "--", "linewidth": 1.2, "label": "baseline"}
+POORLY_KNOWN = "std poorly known"
 
 _LEFT, _ABOVE, _BELOW, _WIDEST = 0.8, 0.35, 0.55, 14.0  # inches
 
@@ -173,6 +175,15 @@ def band(ax: Axes, along: Floats, mean: Floats, std: Floats, *, upright: bool = 
         low, high = mean - width * std, mean + width * std
         fill(along, low, high, color=colour, linewidth=0, label=f"\u00b1{width} std")
     curve(ax, along, mean, upright=upright, color=BLUE, linewidth=1.5, label="mean")
+
+
+def mark_poorly_known(ax: Axes, along: Floats, poor: ArrayLike, *, upright: bool = False) -> None:
+    """A tint across the panel wherever the band's width is poorly known, however narrow it is."""
+    if np.any(poor):
+        edges = np.r_[along[0], (along[1:] + along[:-1]) / 2, along[-1]]
+        span = ax.axhspan if upright else ax.axvspan
+        for run in np.flatnonzero(np.diff(np.r_[0, poor, 0])).reshape(-1, 2):
+            span(*edges[run], color="#fdebc8", linewidth=0, zorder=0, label=POORLY_KNOWN)
 
 
 def baseline_curve(ax: Axes, along: Floats, values: Floats, *, upright: bool = False) -> None:

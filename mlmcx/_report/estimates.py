@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import dask
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
+from mlmcx._estimators.deviation import POORLY_KNOWN
 from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._report.formatting import labelled
@@ -15,7 +17,10 @@ from mlmcx._types import Floats
 
 @dataclass(frozen=True)
 class QuantityMoments:
-    """A quantity's mean and variance, computed, with the mesh and baseline that go with them."""
+    """A quantity's mean and standard deviation, computed, with its mesh and baseline.
+
+    ``relative_error`` is the sampling error of ``std`` over its value.
+    """
 
     name: str
     long_name: str
@@ -23,13 +28,13 @@ class QuantityMoments:
     mesh: Mesh | None
     on_wall: bool
     mean: Floats
-    variance: Floats
+    std: Floats
+    relative_error: Floats
     baseline: Floats | None
 
     @property
-    def std(self) -> Floats:
-        """Zero where the multilevel variance is negative."""
-        return np.sqrt(np.maximum(self.variance, 0))
+    def poorly_known(self) -> NDArray[np.bool_]:
+        return self.relative_error > POORLY_KNOWN
 
     @property
     def label(self) -> str:
@@ -42,7 +47,11 @@ class QuantityMoments:
 
 
 def describe(
-    archive: ArchiveQueries, name: str, mean: xr.DataArray, variance: xr.DataArray
+    archive: ArchiveQueries,
+    name: str,
+    mean: xr.DataArray,
+    std: xr.DataArray,
+    relative_error: Floats,
 ) -> QuantityMoments:
     """Attach mesh and baseline to computed moments.
 
@@ -61,20 +70,22 @@ def describe(
         mesh,
         mesh is not None and len(mesh.axes) > 1 and quantity.dim == "face",
         mean.values,
-        variance.values,
+        std.values,
+        relative_error.reshape(mean.shape),
         None if baseline is None else baseline.values,
     )
 
 
 def estimates(archive: ArchiveQueries, names: Iterable[str]) -> list[QuantityMoments]:
     """The moments of several quantities, computed together."""
-    (moments,) = dask.compute(
-        {
-            name: [archive.estimate(s, name).labelled() for s in ("mean", "variance")]
-            for name in names
-        }
-    )
-    return [describe(archive, name, *pair) for name, pair in moments.items()]
+    lazy = {
+        name: [archive.estimate(statistic, name).labelled() for statistic in ("mean", "std")]
+        for name in names
+    }
+    moments, errors = dask.compute(lazy, {name: archive.std_relative_error(name) for name in lazy})
+    return [
+        describe(archive, name, mean, std, errors[name]) for name, (mean, std) in moments.items()
+    ]
 
 
 def estimate(archive: ArchiveQueries, quantity: str | None) -> QuantityMoments:

@@ -14,7 +14,7 @@ from mlmcx._meshes.mesh import Mesh
 from mlmcx._report import canvas, geometry
 from mlmcx._report.canvas import Figure, Panels, compose, label_axes
 from mlmcx._report.estimates import QuantityMoments, estimate, estimates
-from mlmcx._report.formatting import counted, number
+from mlmcx._report.formatting import number, with_error
 from mlmcx._report.lines import LINE_SIZE, vector_band, wall_block
 from mlmcx._report.planes import Plane, magnitude_scale
 from mlmcx._report.reference import Reference, gather
@@ -52,7 +52,9 @@ def overview(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     archive = queries(archive)
     names = overview_names(archive, quantity)
     title = f"{archive.name}: mean and standard deviation"
-    return compose(title, *moment_blocks(estimates(archive, names), partial(_density, archive)))
+    return compose(
+        title, *moment_blocks(estimates(archive, names), partial(_distribution, archive))
+    )
 
 
 def field(
@@ -71,7 +73,7 @@ def field(
     -------
     Figure
         Colours for a 2-D or 3-D field; bands for an array, a 1-D field or a wall quantity; the
-        density of a scalar.
+        distribution of a scalar.
 
     Examples
     --------
@@ -82,7 +84,7 @@ def field(
     if at and not shown.fills_space:
         raise StudyError(f"`at` is for 2-D and 3-D fields, and {shown.name} is not one.")
     title = f"{archive.name}: {shown.long_name}"
-    return compose(title, *moment_blocks([shown], partial(_density, archive), at))
+    return compose(title, *moment_blocks([shown], partial(_distribution, archive), at))
 
 
 def moment_blocks(
@@ -113,27 +115,28 @@ def _planes(shown: Sequence[QuantityMoments], at: geometry.Where | None) -> Pane
 
 def _std_panel(plane: Plane, shown: QuantityMoments, ax: Axes) -> None:
     plane.draw(ax, shown.std, f"std of {shown.name}", shown.units, **magnitude_scale(shown.std))
-    if negative := int((shown.variance < 0).sum()):
-        note = f"0 in {counted(negative, 'cell')} of\nnegative variance"
-        below = {"xytext": (45, -18), "textcoords": "offset points", "ha": "right", "va": "top"}
-        ax.annotate(note, (1, 0), xycoords="axes fraction", size=7, color="#666666", **below)  # type: ignore[arg-type]
+    plane.stipple(ax, shown.poorly_known)
 
 
-def _density(archive: ArchiveQueries, scalar: QuantityMoments, ax: Axes) -> None:
-    mean, std = float(scalar.mean), float(scalar.std)
+def _distribution(archive: ArchiveQueries, scalar: QuantityMoments, ax: Axes) -> None:
+    """A scalar's density or, if point masses leave it none, its distribution function."""
+    mean, std, statistic = float(scalar.mean), float(scalar.std), "density"
     if 1e-12 * abs(mean) < std < np.inf:
-        values = np.linspace(mean - 4 * std, mean + 4 * std, 121)
-        density = archive.estimate("density", scalar.name, values).labelled().values
+        statistic = "cdf" if archive.has_point_mass(scalar.name) else "density"
+        values = np.linspace(mean - 4 * std, mean + 4 * std, 401 if statistic == "cdf" else 121)
+        curve = archive.estimate(statistic, scalar.name, values).labelled().values
         for width, colour in canvas.BANDS:
             within = np.abs(values - mean) <= width * std * (1 + 1e-9)
             label = f"\u00b1{width} std"
-            ax.fill_between(values, density, where=within, color=colour, lw=0, label=label)
-        ax.plot(values, density, color=canvas.INK, linewidth=1)
+            ax.fill_between(values, curve, where=within, color=colour, lw=0, label=label)
+        ax.plot(values, curve, color=canvas.INK, linewidth=1)
     ax.axvline(mean, color=canvas.BLUE, linewidth=1.5, label="mean")
     if scalar.baseline is not None:
         ax.axvline(float(scalar.baseline), **canvas.BASELINE)
-    title = f"{scalar.name}: mean {number(mean, 5)}, std {number(std)}"
-    label_axes(ax, scalar.label, "probability density", title)
+    width_text = with_error(std, std * float(scalar.relative_error))
+    title = f"{scalar.name}: mean {number(mean, 5)}, std {width_text}"
+    height = "probability of at most this" if statistic == "cdf" else "probability density"
+    label_axes(ax, scalar.label, height, title)
 
 
 def streamlines(

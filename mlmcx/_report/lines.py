@@ -114,9 +114,11 @@ def _profile(
     assert mesh is not None
     axis, points = geometry.line(mesh, at)
     along = points[:, mesh.axes.index(axis)]
-    known = [field.mean, field.std] + ([] if field.baseline is None else [field.baseline])
-    mean, std, *baselines = geometry.resample(mesh, points, known)
+    known = [field.mean, field.std, field.poorly_known.astype(float)]
+    known += [] if field.baseline is None else [field.baseline]
+    mean, std, poor, *baselines = geometry.resample(mesh, points, known)
     canvas.band(ax, along, mean, np.maximum(std, 0), upright=upright)
+    canvas.mark_poorly_known(ax, along, poor > 0.5, upright=upright)
     for baseline in baselines:
         canvas.baseline_curve(ax, along, baseline, upright=upright)
     if data is not None and chosen.any():
@@ -172,15 +174,13 @@ def wall_block(
     if len(mesh.axes) == 2:
         panels = [partial(_wall_band, field=field, patch=name, data=data) for name in patches]
         return Panels((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels)
-    shown = ("mean", field.mean, colour_scale), ("std", field.std, magnitude_scale)
+    shown = (
+        colour_scale(field.mean) | {"values": field.mean, "title": f"mean of {field.name}"},
+        magnitude_scale(field.std)
+        | {"values": field.std, "title": f"std of {field.name}", "marked": field.poorly_known},
+    )
     surface = partial(draw_surface, mesh=mesh, units=field.units)
-    panels = [
-        partial(
-            surface, patch=name, values=values, title=f"{what} of {field.name}", **scale(values)
-        )
-        for name in patches
-        for what, values, scale in shown
-    ]
+    panels = [partial(surface, patch=name, **what) for name in patches for what in shown]
     return Panels(LINE_SIZE, panels, columns=2, right=BAR_ROOM)
 
 
@@ -190,6 +190,7 @@ def _wall_band(ax: Axes, field: QuantityMoments, patch: str, data: Comparison | 
     k, faces = geometry.wall_runs(mesh)[patch]
     along = mesh.centres[faces, k]
     canvas.band(ax, along, field.mean[faces], field.std[faces])
+    canvas.mark_poorly_known(ax, along, field.poorly_known[faces])
     if field.baseline is not None:
         canvas.baseline_curve(ax, along, field.baseline[faces])
     if data is not None and (here := data.patches == patch).any():
@@ -211,6 +212,7 @@ def vector_band(field: QuantityMoments, ax: Axes) -> None:
         ax.set_xticks(along)
     else:
         canvas.band(ax, along[order], field.mean[order], field.std[order])
+    canvas.mark_poorly_known(ax, along[order], field.poorly_known[order])
     if field.baseline is not None:
         canvas.baseline_curve(ax, along[order], field.baseline[order])
     label_axes(ax, "index" if mesh is None else labelled(mesh.axes[0], mesh.units), field.label)

@@ -1,6 +1,7 @@
 """The live view of an archive as HTML. The notebook and the Dask dashboard both show this."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,7 @@ from mlmcx._report.formatting import labelled, with_error
 from mlmcx._report.levels import level_curve
 from mlmcx._report.markup import Html, card, fact_table, join, table, tag
 from mlmcx._storage.reader import Location
+from mlmcx._types import Floats
 
 _DRAWING_SHARE = 0.1  # of the time; the same process may be feeding a cluster
 _MOST_HISTORY = 400
@@ -66,7 +68,8 @@ class LiveView:
         self._history = [*(history[::2] if len(history) > _MOST_HISTORY else history), row]
 
     def _draw(self, archive: ArchiveQueries, name: str, estimates: xr.Dataset) -> Html:
-        shown = describe(archive, name, estimates["mean"], estimates["variance"])
+        std = estimates["std"]
+        shown = describe(archive, name, estimates["mean"], std, _relative_error(archive, name, std))
         spent, mean, sampling, bias, total = np.transpose(self._history)
 
         def variances(ax: Axes) -> None:
@@ -90,11 +93,21 @@ class LiveView:
 
         def scalar(one: QuantityMoments, ax: Axes) -> None:
             ax.errorbar(spent, mean, 2 * sampling, color=canvas.BLUE, marker=".", elinewidth=0.6)
-            label_axes(ax, "CPU time [s]", one.label, "mean ± 2 standard errors")
+            width = with_error(float(one.std), float(one.std * one.relative_error))
+            label_axes(ax, "CPU time [s]", one.label, f"mean ± 2 standard errors; std {width}")
 
         field = moment_blocks([shown], scalar) if np.isfinite(shown.mean).any() else []
         figure = compose("", Panels((4.2, 1.9), [variances, errors]), *field)
         return canvas.image(figure, f"Level variances, error and {name}")
+
+
+def _relative_error(archive: ArchiveQueries, name: str, std: xr.DataArray) -> Floats:
+    """That of ``std``. It is unknown with too few samples, or if a level has just been added."""
+    with suppress(ArchiveError):
+        error: Floats = archive.std_relative_error(name).compute(scheduler="sync")
+        if error.size == std.size:
+            return error
+    return np.full(std.size, np.nan)
 
 
 def _numbers(archive: ArchiveQueries, name: str, estimates: xr.Dataset, state: str) -> Html:

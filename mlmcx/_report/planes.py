@@ -13,12 +13,20 @@ from matplotlib.colors import Normalize
 from mlmcx._errors import StudyError
 from mlmcx._meshes.mesh import Mesh, quad_corners
 from mlmcx._report import geometry
-from mlmcx._report.canvas import GREY, INK, Panel, Panels, label_axes
+from mlmcx._report.canvas import GREY, INK, POORLY_KNOWN, SKY, Panel, Panels, label_axes
 from mlmcx._report.formatting import labelled
 from mlmcx._types import Floats
 
 BAR_ROOM = 0.85
-_PIXELS = 240
+_PIXELS, _DOTS = 240, 45
+_STIPPLE: dict[str, Any] = {
+    "ls": "",
+    "marker": ".",
+    "ms": 3,
+    "mew": 0,
+    "c": SKY,
+    "label": POORLY_KNOWN,
+}
 _MOST_STRETCH = 6.0
 
 
@@ -72,17 +80,35 @@ class Plane:
         ax.locator_params(nbins=5)
         colour_bar(ax, artist)
 
+    def stipple(self, ax: Axes, marked: geometry.Mask) -> None:
+        """Evenly spaced dots over the cells whose standard deviation is poorly known."""
+        if marked.any():
+            points = geometry.raster(self.ranges, _DOTS)[1]
+            nearest = geometry.nearest_cells(self.mesh, points)[0]
+            points = points[marked[nearest] & geometry.contains(self.mesh, points)]
+            if len(points):
+                ax.plot(*(points[:, self.mesh.axes.index(axis)] for axis in self.axes), **_STIPPLE)
+
 
 def draw_surface(
-    ax: Axes, mesh: Mesh, patch: str, values: Floats, title: str, units: str, **colours: Any
+    ax: Axes,
+    mesh: Mesh,
+    patch: str,
+    values: Floats,
+    title: str,
+    units: str,
+    marked: geometry.Mask | None = None,
+    **colours: Any,
 ) -> None:
-    """A wall patch in 3-D, seen along its thinnest axis with a mark for each face."""
+    """A wall patch in 3-D, seen along its thinnest axis with a square for each face."""
     faces = np.flatnonzero(geometry.patch_names(mesh) == patch)
     thinnest = int(np.argmin(np.ptp(mesh.centres[faces], axis=0)))
     faces = faces[np.argsort(mesh.centres[faces, thinnest])]
     style: dict[str, Any] = {**colours, "marker": "s", "lw": 0}
     x, y = np.delete(mesh.centres[faces], thinnest, axis=1).T
     marks = ax.scatter(x, y, c=values[faces], s=np.clip(2.5e4 / len(faces), 2, 150), **style)
+    if marked is not None and marked[faces].any():
+        ax.plot(x[marked[faces]], y[marked[faces]], **_STIPPLE)
     x, y = (labelled(axis, mesh.units) for axis in np.delete(mesh.axes, thinnest))
     label_axes(ax, x, y, labelled(title, units) + (f" on {patch}" if patch else ""), grid=False)
     colour_bar(ax, marks)

@@ -89,8 +89,8 @@ def coverage(
     Returns
     -------
     dict
-        ``one_sigma`` and ``two_sigma``, the number of ``points`` that they count, and the
-        number left out because they lie ``outside`` the mesh.
+        ``one_sigma`` and ``two_sigma``; the share of points where std is ``poorly_known``; the
+        number of ``points``, and the number left out because they lie ``outside`` the mesh.
 
     Examples
     --------
@@ -113,6 +113,7 @@ class Comparison:
     values: Floats
     gap: Floats
     std: Floats
+    poorly_known: geometry.Mask
     patches: np.ndarray
     outside: int
 
@@ -121,6 +122,7 @@ class Comparison:
         return {
             "one_sigma": float(np.mean(gap <= std)),
             "two_sigma": float(np.mean(gap <= 2 * std)),
+            "poorly_known": float(np.mean(self.poorly_known[chosen])),
             "points": len(gap),
             "outside": self.outside,
         }
@@ -188,7 +190,8 @@ def compare(field: QuantityMoments, reference: Reference, patch: str | None = No
             + ". Convert the data to the archive's coordinates and units."
         )
     points, values = points[inside], values[inside]
-    patches = geometry.patch_names(mesh)[geometry.nearest_cells(mesh, points)[0]]
+    nearest = geometry.nearest_cells(mesh, points)[0]
+    patches = geometry.patch_names(mesh)[nearest]
     matrix = interpolation(mesh, points, patches)
     return Comparison(
         label,
@@ -196,6 +199,7 @@ def compare(field: QuantityMoments, reference: Reference, patch: str | None = No
         values,
         np.abs(values - matrix @ field.mean),
         np.maximum(matrix @ field.std, 0),
+        field.poorly_known[nearest],
         patches,
         int((~inside).sum()),
     )

@@ -77,6 +77,8 @@ def _moments(archive: ArchiveQueries, name: str) -> dict[str, xr.DataArray]:
         moments["mean"] = mean.labelled()
         moments["std"] = archive.estimate("std", name).labelled()
         moments["standard_error"] = mean.labelled_error()
+        if archive.is_scalar(name):  # For a field, the diagnostics say where it is large.
+            moments["std_error"] = archive.estimate("std", name).labelled_error()
     return moments
 
 
@@ -86,7 +88,7 @@ def _answer(
     """A scalar's moments, or the range of an array's."""
     quantity = archive.quantity(name)
     answer: dict[str, Any] = {"long_name": quantity.long_name, "units": quantity.units}
-    for statistic in ("mean", "std", "standard_error"):
+    for statistic in ("mean", "std", "standard_error", "std_error"):
         values = np.asarray(moments.get(statistic, np.nan))
         known = values[np.isfinite(values)].tolist()
         span = known and ([min(known), max(known)] if values.ndim else known[0])
@@ -101,7 +103,8 @@ def answer_rows(data: Data) -> Rows:
         if isinstance(mean, list):
             cells = [" to ".join(map(number, span or [None])) for span in (mean, std)]
         else:
-            cells = [with_error(mean, answer["standard_error"]), number(std)]
+            cells = [with_error(mean, answer["standard_error"])]
+            cells.append(with_error(std, error) if (error := answer["std_error"]) else number(std))
         rows.append([labelled(name, answer["units"]), *cells])
     return rows
 

@@ -30,7 +30,6 @@ def test_mean_variance_and_error_equal_numpy(field, name):
     archive, levels = field.archive, field.lifted(name)
     assert_allclose(archive.mean(name), sum(corrections(levels, lambda x: x.mean(axis=0))))
     assert_allclose(archive.variance(name), sum(corrections(levels, variance)))
-    assert_allclose(archive.std(name) ** 2, sum(corrections(levels, variance)))
     squares = [variance(d) / len(d) for d in corrections(levels, lambda x: x)]
     assert_allclose(archive.standard_error(name), np.sqrt(sum(squares)))
 

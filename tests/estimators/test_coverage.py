@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlmcx.archive import _ESTIMATORS
+from mlmcx._estimators.queries import ESTIMATORS
 
 REPEATS = 400
 P = np.array([0.05, 0.5, 0.95])
@@ -52,7 +52,7 @@ def case(request, store, pairs):
     return store(pairs(both, counts, shape=(REPEATS,))), exact
 
 
-@pytest.mark.parametrize("name", _ESTIMATORS)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_intervals_cover_the_closed_form(case, name):
     archive, exact = case
     args, truth = exact[name]

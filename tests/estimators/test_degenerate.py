@@ -49,7 +49,7 @@ def test_zero_variance(store):
     archive = store([(np.full(20, 0.1), None), *[(np.full(8, 0.1), np.full(8, 0.1))] * 2])
     assert archive.mean("q") == archive.quantile("q", 0.3) == 0.1
     assert archive.cdf("q", [0.09, 0.1, 0.11]).values.tolist() == [0, 1, 1]
-    for statistic in "mean", "variance", "std", "quantile", "cdf":
+    for statistic in "mean", "variance", "std", "quantile":
         assert archive.standard_error("q", statistic, *ARGUMENTS[statistic]) == 0
     assert archive.std("q") == archive.error("q").total == 0
     assert np.isnan(archive.kurtosis("q"))

@@ -63,12 +63,12 @@ def test_heavy_tails_name_their_samples(store, pairs, flow, meshes):
     assert "samples 17, 90, 55 carry" in found["kurtosis"].message
 
 
-def test_negative_variance_is_reported_and_not_hidden(store):
+def test_a_poorly_known_std_is_noted(store):
     wide = np.array([-3.0, 3.0, -2.0, 2.0])
-    archive = store([(wide / 3, None), (wide / 10, wide)])
-    assert archive.variance("q") < 0
-    assert np.isnan(archive.std("q"))
-    assert warnings_of(archive)["negative_variance"].data["minimum"] == archive.variance("q")
+    archive = store([(wide / 3, None), (np.array([0.1, 0.0, 0.0, 2.0]), wide)])
+    assert archive.variance("q") < 0 < archive.std("q") < 3 * archive.standard_error("q", "std")
+    (note,) = (found for found in archive.diagnostics("q") if found.kind == "std_error")
+    assert (note.severity, note.data["share"]) == ("note", 1)
 
 
 def test_failed_samples_are_counted_with_their_reason(field):

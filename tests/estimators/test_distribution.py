@@ -12,7 +12,8 @@ def test_one_level_is_the_empirical_distribution(store):
     below = (x[:, None] <= t).mean(axis=0)
     assert_allclose(archive.cdf("q", t), below)
     assert_allclose(archive.exceedance("q", t), 1 - below)
-    assert_allclose(archive.standard_error("q", "cdf", t), np.sqrt(below * (1 - below) / 1000))
+    error = np.sqrt(below * (1 - below) / 1000 + (1.5 / 1001) ** 2)
+    assert_allclose(archive.standard_error("q", "cdf", t), error)
     assert_allclose(archive.quantile("q", p), np.quantile(x, p, method="inverted_cdf"), atol=2e-4)
     kernel = stats.gaussian_kde(x, 0.3 / x.std(ddof=1))
     assert_allclose(archive.density("q", t, bandwidth=0.3), kernel(t))
@@ -29,7 +30,7 @@ def test_many_samples_give_the_plain_telescoping_sum_also_at_an_atom(store, pair
 
 
 def test_a_noisy_cdf_is_rearranged_to_rise(store, pairs):
-    drawn = pairs(lambda level, z: z[level], [30, 1000])
+    drawn = pairs(lambda level, z: z[level].round(1), [30, 1000])
     (first, _), (fine, coarse) = drawn
     t, p = np.linspace(-6, 6, 6001), np.linspace(0.0513, 0.9513, 19)
     raw = sum(s * (x[:, None] <= t).mean(axis=0) for s, x in [(1, first), (1, fine), (-1, coarse)])

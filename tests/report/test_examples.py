@@ -55,5 +55,5 @@ def test_reproducing_the_paper_at_a_small_size(tmp_path):
     text = subprocess.run(command, check=True, stdout=subprocess.PIPE, encoding="utf-8").stdout
     assert text.strip() == (tmp_path / "results.md").read_text(encoding="utf-8").strip()
     assert "| hill-rev-1 | 32, 8 | 0 |" in text and "| hill-rev-1 | MC | 0 | 8 | 2 |" in text
-    assert ("| hill-rev-1 | tau_w | 998 |" in text) == DNS.exists()
+    assert ("| hill-rev-1 | Peller | tau_w | 998 |" in text) == DNS.exists()
     assert (tmp_path / "hill-rev-1_work.png").exists()

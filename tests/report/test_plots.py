@@ -88,7 +88,7 @@ def test_a_wall_in_3d_is_seen_face_on():
     floor = np.insert(Mesh.grid(edges(1), 3 * edges(1)).centres, 1, 0, axis=1)
     mesh = Mesh(np.vstack([floor, floor[:, [1, 0, 2]]]), patches=["floor"] * 64 + ["side"] * 64)
     z = mesh.centres[:, 2]
-    block = wall_block(QuantityMoments("tau_w", "shear", "1", mesh, True, z, z**2, None))
+    block = wall_block(QuantityMoments("tau_w", "shear", "1", mesh, True, z, z, z, None))
     axes = drawn(compose("", block)).axes
     assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in axes[::2]] == [("x", "z"), ("y", "z")]
     for marks in (ax.collections[0] for ax in axes):
@@ -143,7 +143,13 @@ def test_coverage_counts_points_by_their_distance_from_the_mean(plane):
     x, y = np.array([0.1, 0.7, 1.3, 1.9, 2.5, 1]), np.array([0.9, 0.2, 0.5, 0.0, 0.5, 0.5])
     gaps = 0.1 * np.array([0.5, -1.5, 1.5, -3, 0, np.nan])
     shares = plot.coverage(plane, points(x=x, y=y, u=x + 2 * y + gaps), "u")
-    assert shares == {"one_sigma": 0.25, "two_sigma": 0.75, "points": 4, "outside": 1}
+    assert shares == {
+        "one_sigma": 0.25,
+        "two_sigma": 0.75,
+        "poorly_known": 0,
+        "points": 4,
+        "outside": 1,
+    }
 
 
 def test_profiles_stand_at_the_stations_of_the_files(plane, tmp_path):

@@ -1,0 +1,161 @@
+"""How the levels are brought together before a distribution is estimated from them.
+
+Two things steady the few samples of fine levels. Each level's values are shifted and scaled to
+the finest level's mean and standard deviation, as fine and as coarse, which cancels in the
+telescoping sum. And a correction with under 1000 samples takes a ramp for the step 1{x <= t}.
+Both presume a density, so neither is done in a cell whose samples show a point mass.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from mlmcx._estimators.blocks import Block, pointwise
+from mlmcx._estimators.central import Members
+from mlmcx._estimators.deviation import Regression, regressions, std_of
+from mlmcx._estimators.graph import Terms
+from mlmcx._estimators.moments import Moments
+from mlmcx._estimators.sampling_error import squared_error
+from mlmcx._estimators.spread import all_spreads
+from mlmcx._estimators.support import Support, member_supports
+from mlmcx._types import Floats
+
+_EXACT_FROM = 1000
+_RAMP = 3.0
+_FAR_APART = 0.5  # standard deviations
+_NEAR_ZERO = 0.05  # likewise
+_POWERS = (2, 0), (3, 0), (4, 0), (1, 1), (2, 1), (0, 2)
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """What a first pass tells of the distribution. Lists are by term, and arrays by cell.
+
+    A level's value x becomes ``shifts + scales * x``, and these span ``support``. Results are held
+    within ``limits``. ``scatter`` is the squared error of the shifts, and ``curvature`` the
+    coefficient of z^2 that the corrections have and a straight line lacks.
+    """
+
+    samples: list[int]
+    mean: Floats
+    std: Floats
+    shifts: list[Floats]
+    scales: list[Floats]
+    unshifted: NDArray[np.bool_]
+    scatter: Floats
+    curvature: Floats
+    support: Support
+    limits: tuple[Floats, Floats]
+
+    @property
+    def discrete(self) -> NDArray[np.bool_]:
+        return self.support.discrete
+
+    def aligned(self, index: int, cells: slice, members: Sequence[Floats]) -> list[Floats]:
+        return [
+            x * self.scales[index - k][cells] + self.shifts[index - k][cells]
+            for k, x in enumerate(members)
+        ]
+
+    def ramp(self, index: int) -> float:
+        """The ramp's half-width in standard deviations; 0 for the exact step."""
+        narrowing = self.samples[index] ** (-1 / 3) - _EXACT_FROM ** (-1 / 3)
+        return _RAMP * max(narrowing, 0) if index else 0
+
+    def step(self, index: int, cells: slice, x: Floats, t: Floats) -> Floats:
+        """1{x <= t} of shape (sample, cell, threshold), for thresholds (cell, threshold)."""
+        if not self.ramp(index):
+            return (x[..., None] <= t).astype(float)
+        exact = self.discrete[cells, None]
+        height = t - x[..., None]
+        height /= np.where(
+            exact, np.finfo(float).tiny, 2 * self.ramp(index) * self.std[cells, None]
+        )
+        height += np.where(exact, 1.0, 0.5)
+        return np.clip(height, 0, 1, out=height)
+
+    def error(self, t: Floats) -> Floats:
+        """The standard error of the map at values (cell, threshold), as of a fitted line.
+
+        In a tail that the fine levels' samples do not reach, the estimate rests on the map alone.
+        """
+        z = (t - self.mean[:, None]) / self.std[:, None]
+        square = (self.curvature[:, None] * z**2) ** 2
+        square += self.scatter[:, None] * (1 + z**2)
+        square *= np.where(
+            self.unshifted[:, None], np.fmin(np.abs(t) / self.std[:, None], 0.25) * 4, 1
+        )
+        return np.where(self.discrete[:, None], 0, np.sqrt(square))
+
+
+def alignment(terms: Terms) -> Delayed:
+    return terms.finalize(_alignment, terms.states(_first_pass))
+
+
+def _first_pass(block: Block) -> tuple[object, ...]:
+    def chunk(_: slice, fine: Floats, coarse: Floats) -> Moments:
+        return Moments.joint(coarse, fine - coarse, _POWERS)
+
+    joint = pointwise(chunk, block.on_finest_mesh) if block.index else None
+    return all_spreads(block), member_supports(block), joint
+
+
+def _alignment(terms: Terms, states: Members) -> Alignment:
+    spreads, supports, joints = zip(*states, strict=True)
+    levels = regressions(terms, spreads)
+    members = [(k - side, s) for k, term in enumerate(supports) for side, s in enumerate(term)]
+    sampled = reduce(add, (support for _, support in members))
+    discrete = sampled.discrete | np.any([level.variance == 0 for level in levels], axis=0)
+    mean, std = levels[-1].mean, std_of(levels)
+    scales = [np.where(discrete, 1, std / np.sqrt(level.variance)) for level in levels]
+    shifts = [mean - scale * level.mean for scale, level in zip(scales, levels, strict=True)]
+    scatter, curvature = np.zeros((2, terms.size))
+    for k, level in enumerate(levels[1:], 1):
+        residual = _residual(level, scales[k], scales[k - 1])
+        scatter += squared_error(residual * level.n / max(level.n - 3, 1), level.n)
+        if level.n < _EXACT_FROM:
+            curvature += _curvature(joints[k]) * levels[k - 1].variance * scales[k]
+    # Values that crowd against zero, as squares do, stay there unless a shift is clearly needed.
+    gap = np.maximum(sampled.low, -sampled.high) / std
+    unclear = shifts[0] ** 2 < 9 * scatter * (1 + (mean / std) ** 2)
+    unshifted = discrete | ((gap >= 0) & (gap < _NEAR_ZERO) & unclear)
+    shifts = [np.where(unshifted, 0, shift) for shift in shifts]
+    ends = [np.array([s.low, s.high]) * scales[k] + shifts[k] for k, s in members]
+    support = Support(np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1)), discrete)
+    counts, limits = [level.n for level in levels], _limits(sampled, support, std)
+    return Alignment(
+        counts, mean, std, shifts, scales, unshifted, scatter, curvature, support, limits
+    )
+
+
+def _curvature(joint: Moments) -> Floats:
+    """The size of q in the fit correction = a + b coarse + q coarse^2, less its noise."""
+    xx, xxx, xxxx, xy, xxy, yy = (joint.sums[power] for power in _POWERS)
+    norm = xxxx - xx**2 / joint.n - xxx**2 / xx
+    q = (xxy - xxx * xy / xx) / norm
+    noise = (yy - xy**2 / xx - q**2 * norm) / (norm * max(joint.n - 3, 0))
+    return np.sqrt(np.fmax(q**2 - 4 * np.abs(noise), 0))
+
+
+def _residual(level: Regression, a: Floats, b: Floats) -> Floats:
+    """The sample variance of a fine - b coarse."""
+    fine, coarse, correction = level.variances
+    return np.maximum((a - b) * (a * fine - b * coarse) + a * b * correction, 0)
+
+
+def _limits(sampled: Support, aligned: Support, std: Floats) -> tuple[Floats, Floats]:
+    """The range of the samples, unless the levels lie far apart.
+
+    The finest level's tail is then beyond every sample, and only their common sign is kept.
+    """
+    low = np.where(aligned.low < sampled.low - _FAR_APART * std, aligned.low, sampled.low)
+    high = np.where(aligned.high > sampled.high + _FAR_APART * std, aligned.high, sampled.high)
+    return (
+        np.where((sampled.low >= 0) & (low < 0), sampled.low, low),
+        np.where((sampled.high <= 0) & (high > 0), sampled.high, high),
+    )
