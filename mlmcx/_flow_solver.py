@@ -95,6 +95,8 @@ class FlowSolver(ABC):
 
     All levels then share its baseline and draw the same random field.
     """
+    stand_in: "FlowSolver | None" = None
+    """For a solver without derivatives, one with them whose flow is much the same."""
 
     @abstractmethod
     def domain(self) -> Mapping[str, tuple[float, float]]:

@@ -19,9 +19,9 @@ from mlmcx._openfoam.export import Columns, write_fields, write_polyhedra
 from mlmcx._openfoam.level import OpenFoamLevel
 from mlmcx._openfoam.solver import OpenFoamSolver
 from mlmcx._openfoam.standalone import write_case
+from mlmcx._rans.inputs import stored_noise
 from mlmcx._rans.level import RansLevel
 from mlmcx._rans.model import RansModel
-from mlmcx._sampling.noise import generator
 from mlmcx._storage.netcdf import to_netcdf
 from mlmcx._study_file import study_from_record
 
@@ -152,7 +152,8 @@ def _write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) -
             "both count from 0."
         )
     model = _model(archive)
-    rng = generator(archive.study["seed"], level, number)
+    noise = stored_noise(archive.levels[level], archive.study, level)
+    z = noise(archive.study["seed"], level, number)
     if isinstance(model.solver, AgglomeratedCase):
         solver: OpenFoamSolver = model.solver.in_openfoam()
         model, level = model.with_levels(1), 0
@@ -163,7 +164,7 @@ def _write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) -
     for below in range(level + 1):
         prepared, flow = model.prepare(below, prepared), solver.prepare(below, flow)
     assert prepared is not None and flow is not None
-    drawn = prepared.realize(rng)
+    drawn = prepared.realize(z)
     write_case(out, flow.case(drawn.nu_t, drawn.tau), flow.solved.mesh)
 
 

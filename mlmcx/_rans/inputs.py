@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,11 @@ from mlmcx._fields.generator import FieldGenerator, Synthesis
 from mlmcx._fields.settings import FieldSettings
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
-from mlmcx._sampling.noise import generator
+from mlmcx._sampling.noise import Normals
 from mlmcx._types import Floats
+
+Source = np.random.Generator | Floats
+"""A sample's standard normals, or the generator that draws them."""
 
 
 @dataclass
@@ -34,8 +38,19 @@ class RandomInput:
     stress: Floats
     strength: Floats
 
-    def noise(self, rng: np.random.Generator) -> Floats:
-        return self.field.noise(self.level, rng, self.closure.fields)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the noise, with the closure's fields first."""
+        return self.closure.fields, *self.field.noise_shape(self.level)
+
+    @property
+    def dimension(self) -> int:
+        return prod(self.shape)
+
+    def noise(self, source: Source) -> Floats:
+        if isinstance(source, np.ndarray):
+            return source.reshape(self.shape)
+        return source.standard_normal(self.shape)
 
     def __call__(self, noise: Floats) -> Realization:
         return self.perturb(self.synthesize(noise))
@@ -56,10 +71,21 @@ def realizations(
     dataset: xr.Dataset, record: Mapping[str, Any], level: int, ids: Iterable[int]
 ) -> Iterator[Realization]:
     """Draw again the fine inputs of an archive's samples, with no solver or other file."""
+    draw, noise = _stored_input(dataset, record, level), stored_noise(dataset, record, level)
+    for sample in ids:
+        yield draw(draw.noise(noise(record["seed"], level, sample)))
+
+
+def stored_noise(dataset: xr.Dataset, record: Mapping[str, Any], level: int) -> Normals:
+    """The noise of an archive's level. One that does not describe it drew random numbers."""
+    return Normals.stored(dataset) or Normals(_stored_input(dataset, record, level).dimension)
+
+
+def _stored_input(dataset: xr.Dataset, record: Mapping[str, Any], level: int) -> RandomInput:
     tables, mesh = record["tables"], mesh_from_dataset(dataset, "cell")
     domain = {axis: tuple(record["identity"]["domain"][axis]) for axis in mesh.axes}
     closure = CLOSURES[tables["closure"]["kind"]].model_validate(tables["closure"])
-    draw = RandomInput(
+    return RandomInput(
         0 if dataset.attrs.get("shared_baseline") else level,
         mesh,
         FieldSettings.model_validate(tables["field"]).build(domain),
@@ -68,5 +94,3 @@ def realizations(
         np.column_stack([dataset[f"R_{ij}_baseline"].values for ij in COMPONENTS]),
         dataset[f"closure_{closure.strength_name}"].values,
     )
-    for sample in ids:
-        yield draw(draw.noise(generator(record["seed"], level, sample)))

@@ -10,7 +10,8 @@ from mlmcx._closures.closure import Realization
 from mlmcx._errors import SampleFailure
 from mlmcx._flow_solver import FlowLevel, Solution
 from mlmcx._model import Layout, Level, Values
-from mlmcx._rans.inputs import RandomInput
+from mlmcx._rans.inputs import RandomInput, Source
+from mlmcx._sampling.noise import Normals
 from mlmcx._types import Floats
 
 
@@ -30,8 +31,12 @@ class RansLevel(Level):
     every solve climbs all the way from level 0.
     """
 
-    def __init__(self, layout: Layout, stages: Sequence[Stage], *, sequenced: bool) -> None:
-        self.layout = layout
+    noise: Normals
+
+    def __init__(
+        self, layout: Layout, stages: Sequence[Stage], noise: Normals, *, sequenced: bool
+    ) -> None:
+        self.layout, self.noise = noise.described(layout), noise
         self.stages = list(stages if sequenced else stages[-2:])
         self._sequenced = sequenced
 
@@ -39,12 +44,12 @@ class RansLevel(Level):
     def flow(self) -> FlowLevel:
         return self.stages[-1].flow
 
-    def realize(self, rng: np.random.Generator) -> Realization:
+    def realize(self, rng: Source) -> Realization:
         """The fine input of the sample that ``rng`` gives."""
         finest = self.stages[-1].input
         return finest(finest.noise(rng))
 
-    def noises(self, rng: np.random.Generator) -> list[Floats]:
+    def noises(self, rng: Source) -> list[Floats]:
         """One sample's noise for each stage, from fine to coarse."""
         finest = self.stages[-1].input
         noises = [finest.noise(rng)]
@@ -52,7 +57,7 @@ class RansLevel(Level):
             noises.append(noises[-1] if finer == coarser else finest.field.coarsen(noises[-1]))
         return noises
 
-    def sample(self, rng: np.random.Generator) -> tuple[Values, Values | None]:
+    def sample(self, rng: Source) -> tuple[Values, Values | None]:
         noises = self.noises(rng)
         pair: list[Values] = []
         solution: Solution | None = None
@@ -71,6 +76,7 @@ class RansLevel(Level):
         return pair[-1], pair[0] if len(pair) == 2 else None
 
     def warm_up(self) -> None:
+        self.noise.warm_up()
         for stage in self.stages:
             stage.flow.warm_up()
             stage.input(stage.input.noise(np.random.default_rng(0)))

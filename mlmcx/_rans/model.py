@@ -1,21 +1,26 @@
 """A flow solver, a closure and a random field, as a model for the engine."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from mlmcx._closures.settings import ClosureSettings
 from mlmcx._closures.tensors import COMPONENTS, realizable
-from mlmcx._errors import StudyError
+from mlmcx._errors import MlmcxError, StudyError
 from mlmcx._fields.settings import FieldSettings, require_room
 from mlmcx._flow_solver import FlowLevel, FlowSolver
 from mlmcx._flows.settings import FlowSettings
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Layout, Level, Model, Quantity
+from mlmcx._rans.directions import inherited, leading_modes, leading_responses
 from mlmcx._rans.inputs import RandomInput
 from mlmcx._rans.level import RansLevel, Stage
 from mlmcx._rans.strength import Strength
+from mlmcx._sampling.noise import Normals
 from mlmcx._types import Floats
 
 
@@ -34,6 +39,7 @@ class RansModel(Model):
         self.quantity_names, self.usual_levels = flow.quantity_names, flow.usual_levels
         self._kind, self._closure, self._strength = flow.kind, closure, strength
         self._field = field.build(solver.domain())
+        self._stored: list[Normals | None] = []
         self._baseline_level, self.exact_level = flow.baseline_level, solver.exact_level
         if self.exact_level is not None and flow.baseline_level:
             raise StudyError(
@@ -53,6 +59,11 @@ class RansModel(Model):
         model.identity = {**self.identity, "levels": count}
         return model
 
+    def resuming(self, stored: Sequence[xr.Dataset]) -> "RansModel":
+        model = copy(self)
+        model._stored = [Normals.stored(level) for level in stored]
+        return model
+
     def check(self, levels: int) -> None:
         self.solver.check(max(levels, self._baseline_level + 1))
         require_room(self._field, self._field_level(levels - 1), self._closure.fields)
@@ -63,12 +74,7 @@ class RansModel(Model):
     def prepare(self, level: int, coarser: Level | None) -> RansLevel:
         below = coarser.stages if isinstance(coarser, RansLevel) else []
         flow = self.solver.prepare(level, below[-1].flow if below else None)
-        mesh = flow.meshes["cell"]
-        nu_t, boussinesq = self._baseline(level, flow)
-        stress, unrealizable = realizable(boussinesq)
-        strength = self._strength.on(mesh)
-        field_level = self._field_level(level)
-        drawn = RandomInput(field_level, mesh, self._field, self._closure, nu_t, stress, strength)
+        drawn, unrealizable = self._input(level, flow, self._baseline(level, flow))
         layout = Layout(
             flow.h,
             flow.quantities,
@@ -81,7 +87,39 @@ class RansModel(Model):
                 **self.solver.attrs(level),
             },
         )
-        return RansLevel(layout, [*below, Stage(flow, drawn)], sequenced=self.solver.sequenced)
+        stage = Stage(flow, drawn)
+        noise = self._noise(level, stage, coarser)
+        return RansLevel(layout, [*below, stage], noise, sequenced=self.solver.sequenced)
+
+    def _input(
+        self, level: int, flow: FlowLevel, baseline: tuple[Floats, Floats]
+    ) -> tuple[RandomInput, int]:
+        """The input round ``nu_t`` and a stress, and in how many cells that was unrealizable."""
+        mesh, (nu_t, boussinesq) = flow.meshes["cell"], baseline
+        stress, unrealizable = realizable(boussinesq)
+        closure = self._closure, nu_t, stress, self._strength.on(mesh)
+        return RandomInput(self._field_level(level), mesh, self._field, *closure), unrealizable
+
+    def _noise(self, level: int, stage: Stage, coarser: Level | None) -> Normals:
+        dimension = stage.input.dimension
+        if self.noise == "random":
+            return Normals(dimension)
+        if level < len(self._stored) and (stored := self._stored[level]):
+            return stored
+        if isinstance(coarser, RansLevel) and (below := coarser.noise.directions) is not None:
+            directions = inherited(below, coarser.stages[-1].input, stage.input)
+            return Normals(dimension, self.noise, directions)
+        return Normals(dimension, self.noise, self._directions(stage))
+
+    def _directions(self, stage: Stage) -> Floats:
+        """Those of level 0: by a built-in solver's response, or else the field's largest modes."""
+        with suppress(MlmcxError):
+            if (builtin := self.solver.stand_in) is None:
+                return leading_responses(stage)
+            flow = builtin.prepare(0, None)
+            drawn = self._input(0, flow, (flow.baseline.nu_t, flow.baseline.stress))[0]
+            return leading_responses(Stage(flow, drawn))
+        return leading_modes(stage.input)
 
     def _field_level(self, level: int) -> int:
         return level if self.exact_level is None else 0

@@ -22,8 +22,8 @@ class Response:
         self, stage: Stage, noise: Floats | None = None, coarser: Solution | None = None
     ) -> None:
         draw = stage.input
-        self._shape = draw.closure.fields, *draw.field.noise_shape(draw.level)
-        self.dimension, self._synthesis = prod(self._shape), draw.synthesize
+        self._shape = draw.shape
+        self.dimension, self._synthesis = draw.dimension, draw.synthesize
         z = draw.synthesize(np.zeros(self._shape) if noise is None else noise.reshape(self._shape))
         self.realization = drawn = draw.perturb(z)
         self.solution = stage.flow.solve(drawn.nu_t, drawn.tau, coarser)

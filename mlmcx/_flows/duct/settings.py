@@ -19,10 +19,13 @@ class DuctSettings(FlowSettings):
     turbulence: Literal["k-omega"] = "k-omega"
 
     def build(self, openfoam: OpenFoamSettings, own: Any) -> FlowSolver:
-        if self.solver == "openfoam":
-            from mlmcx._flows.duct.openfoam import Duct
-
-            return Duct(reynolds=self.reynolds, settings=openfoam)
         from mlmcx._flows.duct.builtin.solver import DuctSolver
 
-        return DuctSolver(reynolds=self.reynolds)
+        builtin = DuctSolver(reynolds=self.reynolds)
+        if self.solver == "builtin":
+            return builtin
+        from mlmcx._flows.duct.openfoam import Duct
+
+        solver = Duct(reynolds=self.reynolds, settings=openfoam)
+        solver.stand_in = builtin
+        return solver

@@ -29,11 +29,14 @@ class HillSettings(FlowSettings):
         return self
 
     def build(self, openfoam: OpenFoamSettings, own: Any) -> FlowSolver:
-        options = self.model_dump(include={"reynolds", "turbulence", "width"})
-        if self.solver == "openfoam":
-            from mlmcx._flows.hill.openfoam import Hill
-
-            return Hill(**options, settings=openfoam)
         from mlmcx._flows.hill.builtin.solver import HillSolver
 
-        return HillSolver(**options)
+        nearest = self.turbulence.removesuffix("-sst")
+        builtin = HillSolver(reynolds=self.reynolds, turbulence=nearest, width=self.width)
+        if self.solver == "builtin":
+            return builtin
+        from mlmcx._flows.hill.openfoam import Hill
+
+        solver = Hill(self.reynolds, self.turbulence, self.width, openfoam)
+        solver.stand_in = builtin
+        return solver
