@@ -26,6 +26,7 @@ from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.settings import OpenFoamSettings
 
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
+RESTORE = "rm -rf 0; cp -r 0.orig 0"
 SNAPPY = "surfaceFeatureExtract; blockMesh; snappyHexMesh -overwrite"
 # What each Allrun does before it starts simpleFoam. Of several variants, one is taken.
 RECIPES = {
@@ -34,7 +35,7 @@ RECIPES = {
     "airFoil2D": "true",
     "mixerVessel2D": "m4 system/blockMeshDict.m4 >system/blockMeshDict; blockMesh",
     "simpleCar": "blockMesh; topoSet; createPatch -overwrite",
-    "pipeCyclic": "blockMesh; topoSet; refineHexMesh c0 -overwrite; cp -r 0.orig 0",
+    "pipeCyclic": f"blockMesh; topoSet; refineHexMesh c0 -overwrite; {RESTORE}",
     "backwardFacingStep2D": "blockMesh",
     "T3A": "blockMesh",
     "squareBend": "blockMesh",
@@ -45,10 +46,10 @@ RECIPES = {
     "cp -r 0.kOmegaSST 0; sed s/GRADING/30/g system/blockMeshDict.template >system/blockMeshDict; "
     "blockMesh",
     "rotorDisk": SNAPPY,
-    "turbineSiting": "blockMesh; snappyHexMesh -overwrite; cp -r 0.orig 0; topoSet",
-    "windAroundBuildings": f"{SNAPPY}; cp -r 0.orig 0",
+    "turbineSiting": f"blockMesh; snappyHexMesh -overwrite; {RESTORE}; topoSet",
+    "windAroundBuildings": f"{SNAPPY}; {RESTORE}",
     "motorBike": 'cp "$FOAM_TUTORIALS/resources/geometry/motorBike.obj.gz" constant/triSurface; '
-    f"{SNAPPY}; cp -r 0.orig 0; potentialFoam -writephi -noFunctionObjects",
+    f"{SNAPPY}; {RESTORE}; potentialFoam -writephi -noFunctionObjects",
 }
 
 

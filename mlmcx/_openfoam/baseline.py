@@ -222,5 +222,8 @@ def _restart(folder: Path) -> dict[str, bytes]:
 
 def _gradient(work: Workspace, folder: Path, case: Case, mesh: PolyMesh) -> Arrays:
     work.write({SOLUTION: syntax.dumps("fvSolution", uncached(case).dictionaries[SOLUTION])})
-    work.run("postProcess", "-time", folder.name, "-func", "grad(U)")
+    log = work.run("postProcess", "-time", folder.name, "-func", "grad(U)")
+    if not (folder / "grad(U)").exists():  # It only warns of a field that it cannot read.
+        said = " ".join(log.read_text(errors="replace").partition("Warning")[2].split())
+        raise ProgramFailed(f"postProcess wrote no gradient: {said[:400]}")
     return {"gradient": read_cells(folder, "grad(U)", len(mesh))}

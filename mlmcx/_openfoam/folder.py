@@ -172,8 +172,11 @@ class CaseFolder:
     def dictionary(self, name: str) -> Dictionary:
         """A file of the case, with its macros and includes resolved."""
         try:
+            data = syntax.read_bytes(self.path / name)
+            if b"\n" not in data and re.search(rb"//.*\r.", data):
+                raise ValueError("its lines end in CR alone, so a comment hides the rest. Use LF")
             try:
-                return syntax.loads(syntax.read_bytes(self.path / name))
+                return syntax.loads(data)
             except syntax.Unexpanded:
                 return self._expanded(name)
         except _UNREADABLE as error:
@@ -213,7 +216,8 @@ class CaseFolder:
     def _control(self) -> Dictionary:
         """The controlDict. Its function objects are not used, so nothing in them can fail."""
         with suppress(*_UNREADABLE):
-            return macros.expanded(self.path, CONTROL)
+            if entries := macros.expanded(self.path, CONTROL):
+                return entries
         return self.dictionary(CONTROL)
 
     @cached_property

@@ -85,7 +85,7 @@ def meshing_steps(path: Path) -> list[str]:
         if _SCRIPT.fullmatch(script.name) and script.is_file() and script.stat().st_size < 1e5:
             text = read_file(script).decode("latin-1")
             if script.suffix in ("", ".sh", ".bash") or text.startswith("#!"):
-                commands = re.sub(r"(^|\s)(#|echo\s)[^\n]*", "", text)
+                commands = re.sub(r"(^|\s)(#|echo\s)[^\r\n]*", "", text)
                 found = (a or b for a, b in _MESH_TOOL.findall(commands))
                 tools += [f"{tool} in {script.name}" for tool in found if tool not in tools]
     return list(dict.fromkeys(tools))

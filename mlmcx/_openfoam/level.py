@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
@@ -16,7 +17,7 @@ from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Quantity, Values
 from mlmcx._openfoam.baseline import Solved
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import SOLUTION, cautious, unstopped
+from mlmcx._openfoam.controls import SOLUTION, bold, cautious, unstopped
 from mlmcx._openfoam.convergence import Stalled
 from mlmcx._openfoam.fields import values_of
 from mlmcx._openfoam.flow import Flow, with_gradient
@@ -54,6 +55,8 @@ class OpenFoamLevel(FlowLevel):
 
     stress_fault: str | None = None
     """Why a stress cannot be imposed on this case, if it cannot."""
+    bold_first = False
+    """Whether a solve that stalls is tried with less under-relaxation before more."""
 
     def __init__(
         self, number: int, solved: Solved, qoi: QuantitiesOfInterest, settings: OpenFoamSettings
@@ -84,8 +87,9 @@ class OpenFoamLevel(FlowLevel):
             try:
                 try:
                     folder = converge(work, case, self.solved.mesh, self.number).folder
-                except NotConverged:
-                    folder = self._ramp(work, nu_t, tau)
+                except NotConverged as error:
+                    cycling = self.bold_first and isinstance(error, Stalled)
+                    folder = (cycling and self._boldly(work, case)) or self._ramp(work, nu_t, tau)
             except SampleFailure as error:
                 kept = keep_failed(work, case, self.solved.mesh, f"mesh-{self.number}")
                 advice = _STALL_ADVICE if isinstance(error, Stalled) else ""
@@ -127,6 +131,14 @@ class OpenFoamLevel(FlowLevel):
             for name, patch in mesh.patches.items()
             if len(patch) and patch.kind not in CONSTRAINTS
         }
+
+    def _boldly(self, work: Workspace, case: Case) -> Path | None:
+        """The solution with less under-relaxation, if there is less and that converges."""
+        if (solution := bold(case.dictionaries[SOLUTION])) != case.dictionaries[SOLUTION]:
+            with suppress(NotConverged):
+                tried = case.with_file(SOLUTION, solution)
+                return converge(work, tried, self.solved.mesh, self.number).folder
+        return None
 
     def _ramp(self, work: Workspace, nu_t: Floats, tau: Floats | None) -> Path:
         """Move in steps from the baseline's input to this one, each from the last solution."""

@@ -49,6 +49,8 @@ def _try(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> Arrays:
         folder = advance(work, tried, mesh, _ITERATIONS)
         if not np.allclose(read_cells(folder, "nut", size), nu_t, rtol=1e-6, atol=0):
             raise SampleFailure("a source of the case changes the given eddy viscosity")
+        if not (folder / "gradU").exists():  # A function object that fails only warns.
+            raise SampleFailure("the function object grad writes nothing")
         return read_cells(folder, "U", size)
 
     def require_move(velocity: Floats) -> None:

@@ -123,6 +123,19 @@ def test_a_limit_cycle_is_left_by_less_relaxation(diffuser, monkeypatch, own_cac
     assert sample["relaxationFactors"]["equations"]["U"] == tried[-1] > 0.95
 
 
+def test_a_sample_that_stalls_is_tried_with_less_relaxation(diffuser, monkeypatch, gap):
+    def cycling(work, case, *arguments, **more):
+        if case.dictionaries[SOLUTION]["relaxationFactors"]["equations"].get("U", 0) < 0.95:
+            raise Stalled("stalled")
+        return converge(work, case, *arguments, **more)
+
+    level = diffuser.solver(baseline="solution").prepare(0, None)
+    nu_t, converge = level.baseline.nu_t / 2, baseline.converge
+    expected = level.solve(nu_t, None).quantities["u"]
+    monkeypatch.setattr("mlmcx._openfoam.level.converge", cycling)
+    assert gap(level.solve(nu_t, None).quantities["u"], expected) < 1e-3
+
+
 def test_a_fault_of_the_set_up_is_not_called_non_convergence(diffuser, tmp_path):
     diffuser.edit("constant/turbulenceProperties", "kEpsilon", "myOwnModel")
     with pytest.raises(RunError, match=r"cannot run the baseline.*Unknown RASModel") as caught:

@@ -41,6 +41,13 @@ def test_edits(diffuser, file, old, new, message):
     assert diffuser.snapshot() == before
 
 
+def test_lines_that_end_in_cr_alone(diffuser):
+    file = diffuser.path / "system/controlDict"
+    file.write_bytes(b"// a banner\r" + file.read_bytes().replace(b"\n", b"\r"))
+    with pytest.raises(StudyError, match="controlDict: its lines end in CR"):
+        diffuser.solver()
+
+
 def test_a_time_scheme_is_transient_unless_simplefoam_runs_it(diffuser):
     steady = diffuser.solver().fingerprint()
     diffuser.edit("system/fvSchemes", "steadyState", "Euler")

@@ -221,6 +221,7 @@ class UserCase(OpenFoamSolver):
 
     def prepare(self, level: int, coarser: FlowLevel | None) -> OpenFoamLevel:
         flow = super().prepare(level, coarser)
+        flow.bold_first = self.chosen.baseline == "solution"
         if isinstance(coarser, OpenFoamLevel) and not self.chosen.paths:
             flow.stress_fault = coarser.stress_fault
         else:
