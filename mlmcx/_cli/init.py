@@ -18,8 +18,13 @@ from mlmcx._study_file import catalog
     type=click.Path(path_type=Path),
     help="Where to write. A study goes to study.toml by default.",
 )
+@click.option(
+    "--solver",
+    type=click.Choice(["builtin", "openfoam"]),
+    help="For a case: what solves its own mesh. By default OpenFOAM, if it is installed.",
+)
 @click.option("--force", is_flag=True, help="Replace a file that exists.")
-def command(source: str, out: Path | None, force: bool) -> None:
+def command(source: str, out: Path | None, solver: str | None, force: bool) -> None:
     """Write commented files to edit.
 
     NAME is a study from the catalog, a cluster profile (local, slurm, pbs), a batch script for the
@@ -36,6 +41,8 @@ def command(source: str, out: Path | None, force: bool) -> None:
             f"{suggest(source, known)}"
         )
     is_case = source not in known or (source not in templates and Path(source, "system").is_dir())
+    if solver and not is_case:
+        raise click.UsageError("--solver goes with a case. For other studies, give it to `run`.")
     is_study = is_case or source in studies
     default = "study.toml" if is_study else source if source in templates else runners[source].name
     out = out or Path(default)
@@ -46,14 +53,14 @@ def command(source: str, out: Path | None, force: bool) -> None:
     if source in templates:
         shutil.copytree(templates[source], out, copy_function=shutil.copyfile)
     else:
-        text = _proposal(Path(source), out) if is_case else known[source].read_text("utf-8")
+        text = _proposal(Path(source), out, solver) if is_case else known[source].read_text("utf-8")
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(text, encoding="utf-8")
     hint = f" Run it with: mlmcx run {shlex.quote(str(out))}" if is_study else ""
     click.echo(f"Wrote {out}.{hint}")
 
 
-def _proposal(case: Path, out: Path) -> str:
+def _proposal(case: Path, out: Path, solver: str | None) -> str:
     from mlmcx._flows.case.propose import propose_study
 
-    return propose_study(case, out)
+    return propose_study(case, out, solver, say=click.echo)

@@ -13,6 +13,7 @@ import xarray as xr
 from mlmcx._errors import ArchiveError
 from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
 from mlmcx._report.formatting import counted, duration, labelled, number, with_error
+from mlmcx._report.solvers import solver_data, solver_facts
 
 Data = Mapping[str, Any]
 Rows = list[list[str]]
@@ -48,7 +49,8 @@ def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str,
     return data | {
         "quantity": name,
         "estimates": {q: _answer(archive, q, moments) for q, moments in answers.items()},
-        "levels": level_records(levels, run),
+        "levels": (records := level_records(levels, run)),
+        **solver_data([level.attrs for level in archive.levels], records),
         "rates": plain(rates),
         "error": plain(error),
         "diagnostics": [asdict(finding) for finding in archive.diagnostics(name)],
@@ -154,6 +156,8 @@ def facts(data: Data) -> Rows:
         rows.append(
             ["Plain Monte Carlo", f"{cost} for that sampling error, {ratio:,.1f} times as much"]
         )
+    if "solver" in data:
+        rows += solver_facts(data["solver"], name)
     if failed := sum(level["failed"] for level in data["levels"]):
         rows.append(["Left out", counted(failed, "failed sample")])
     return rows

@@ -129,17 +129,13 @@ def test_doctor(tmp_path):
 
 @pytest.mark.parametrize("closure", ["rev", "rrst"])
 def test_the_example_on_pitzdaily(closure, tutorials, tmp_path):
-    """The script as it is, but for levels one step coarser than `init` proposes."""
     script = Path(__file__).parents[2] / "examples" / "openfoam_case.sh"
     tools = tmp_path / "bin"
     tools.mkdir()
-    (tools / "mlmcx").write_text(
-        f"#!/bin/sh\n'{sys.executable}' -c 'from mlmcx._cli.main import main; main()' \"$@\" &&\n"
-        "sed -i 's/^coarsen = 1/coarsen = 2/' *.toml\n"
-    )
+    (tools / "mlmcx").write_text(f"#!/bin/sh\nexec '{sys.executable}' -m mlmcx \"$@\"\n")
     (tools / "mlmcx").chmod(0o755)
     subprocess.run(
-        [script, "pitzDaily", closure, "--samples", "4,4", "--workers", "0"],
+        [script, "pitzDaily", closure, "--samples", "4,2", "--workers", "0"],
         cwd=tmp_path,
         env=os.environ | {"PATH": f"{tools}:{os.environ['PATH']}"},
         check=True,
@@ -148,18 +144,16 @@ def test_the_example_on_pitzdaily(closure, tutorials, tmp_path):
     assert archive.study["tables"]["closure"]["kind"] == closure
     fine = archive.level_statistics("u").compute().sel(level=1)
     assert fine.failed == 0
-    assert fine.variance < fine.fine_variance / 2
+    assert fine.variance < fine.fine_variance / 20
     assert (tmp_path / f"pitzDaily-{closure}-vtk/cell.vtu").exists()
 
 
 def test_airfoil2d_is_recognised_as_a_body_in_a_stream(tutorials, tmp_path):
-    """Its second level takes minutes, so only the first is solved here."""
     cli("init", tutorials / "airFoil2D", "--out", tmp_path / "study.toml")
     case = tomllib.loads((tmp_path / "study.toml").read_text())["case"]
-    assert case["levels"] == "refineMesh"
+    assert case["levels"] == "agglomerate"
     assert case["forces"]["speed"] == pytest.approx(np.hypot(25.75, 3.62), rel=1e-5)
     study = mlmcx.Study.load(tmp_path / "study.toml")
     archive = study.run(tmp_path / "out.zarr", samples=[2], workers=0)
     thin_airfoil = 2 * np.pi * np.arctan2(3.62, 25.75)
     assert float(archive.mean("lift_coefficient")) == pytest.approx(thin_airfoil, rel=0.2)
-    assert len(study._loaded.model.solver.meshed(1)[1]) == 4 * archive.levels[0].sizes["cell"]

@@ -2,18 +2,24 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from mlmcx._errors import StudyError
+from mlmcx._flows.case.agglomerated import AgglomeratedCase
+from mlmcx._flows.case.conditions import Unrepresented
 from mlmcx._flows.case.openfoam import UserCase, UserFolder
+from mlmcx._flows.case.plan import described, proposed_counts
 from mlmcx._flows.case.quantities import sheared_walls, stored_components
+from mlmcx._flows.case.solution import holds_solution
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._meshes.mesh import AXES
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.fields import values_of
 from mlmcx._openfoam.meshing import block_mesh, scaled
+from mlmcx._openfoam.offline import installed
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.support import turbulence_model
@@ -26,6 +32,11 @@ _FEWEST_CELLS = {1: 16, 2: 1000, 3: 20_000}
 # The number of modes of the random field grows with the lengths that fit in the domain.
 _MOST_LENGTHS = {1: 100, 2: 40, 3: 15}
 
+_MERGED = 'levels = "agglomerate"    # the last level is your mesh, and the others merge its cells'
+_SOLVERS = {
+    "builtin": 'solver = "builtin"    # "openfoam" adds simpleFoam on your mesh as a last level',
+    "openfoam": 'solver = "openfoam"    # simpleFoam is the last level; "builtin" does without it',
+}
 _SCALED = """\
 levels = "blockMesh"    # each level doubles the cell counts of the blockMeshDict
 coarsen = {}    # your own mesh is this level"""
@@ -53,6 +64,7 @@ seed = 0
 
 [flow]
 kind = "case"
+{solver}
 
 [case]
 path = {path}
@@ -80,7 +92,7 @@ lengths = {lengths}    # correlation lengths: a proposal from the walls' extent
 {periodic}
 [sampling]
 levels = {count}
-samples = {samples}    # a first look; run again with more, or with a tolerance, to extend it
+samples = {samples}    # run again with more, or with a tolerance, to extend it
 quantity = {quantity}
 
 [openfoam]
@@ -91,12 +103,26 @@ quantity = {quantity}
 """
 
 
-def propose_study(case_dir: Path, out: Path) -> str:
-    """The text of a study that runs as it is when saved as ``out``."""
-    source = UserCase(CaseSettings(path=case_dir), OpenFoamSettings()).sources[0]
+def propose_study(
+    case_dir: Path, out: Path, solver: str | None = None, say: Callable[[str], object] = str
+) -> str:
+    """The text of a study that runs as it is when saved as ``out``. ``say`` hears what to expect.
+
+    The ``solver`` is by default OpenFOAM, if that is installed.
+    """
+    settings = OpenFoamSettings()
+    solver = solver or ("openfoam" if installed(settings) else "builtin")
+    if merged := _agglomerated(case_dir, settings, solver, say):
+        source, counts = merged.user.sources[0], proposed_counts(merged)
+        levels, count = _MERGED, len(counts)
+    else:
+        source = UserCase(CaseSettings(path=case_dir), settings).sources[0]
+        levels, count = _levels(source)
+        counts = [16, 4][:count]
     case, mesh, path = source.case, source.mesh, source.folder.path
-    started = try_case(case, mesh, source.folder.settings)
-    try_inputs(started, mesh, source.folder.settings)
+    started = case if merged and merged.offline else _tried(source, merged=bool(merged))
+    if merged:
+        say(described(merged, counts))
     axes, walls = mesh.geometry.axes, sheared_walls(case, mesh)
     bodies = [name for name in walls if _is_immersed(source, name)]
     low, high = _bounds(source, bodies or walls)
@@ -107,7 +133,6 @@ def propose_study(case_dir: Path, out: Path) -> str:
     density = case.dictionaries["constant/transportProperties"].get("rho", 1)
     centres = mesh.geometry.centres
     middle = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
-    levels, count = _levels(source)
     on_walls = _WALLS.format(
         walls=_toml(walls),
         loaded=_toml(bodies or walls),
@@ -122,7 +147,8 @@ def propose_study(case_dir: Path, out: Path) -> str:
         time=_toml(source.folder.time),
         levels=levels,
         count=count,
-        samples=_toml([16, 4][:count]),
+        samples=_toml(counts),
+        solver=_SOLVERS[solver] if merged else 'solver = "openfoam"',
         walls=on_walls if walls else "",
         probe=_toml(np.where(np.abs(middle) > 1e-9 * extent.max(), middle, 0.0)),
         region=_toml({AXES[i]: [low[i] - lengths[i], high[i] + lengths[i]] for i in axes}),
@@ -131,6 +157,32 @@ def propose_study(case_dir: Path, out: Path) -> str:
         periodic=f"periodic = {_toml(periodic)}\n" if periodic else "",
         quantity=_toml(main_component(started, mesh)),
     )
+
+
+def _agglomerated(
+    case_dir: Path, settings: OpenFoamSettings, solver: str, say: Callable[[str], object]
+) -> AgglomeratedCase | None:
+    """The case on agglomerated levels, or None if OpenFOAM has to take every level."""
+    chosen = CaseSettings(path=case_dir, levels="agglomerate", baseline="solution")
+    try:
+        merged = AgglomeratedCase(chosen, settings, openfoam_on_top=solver == "openfoam")
+    except Unrepresented as error:
+        lack = f"The built-in solver cannot represent {error.what}"
+        if solver == "builtin":
+            raise StudyError(f"{lack}. This case needs OpenFOAM, and --solver openfoam.") from None
+        say(f"{lack}, so OpenFOAM solves every level.")
+        return None
+    merged.check(int(merged.max_levels or 1))
+    return merged
+
+
+def _tried(source: UserFolder, *, merged: bool) -> Case:
+    """The case after a trial in simpleFoam. A solution that stays needs no turbulence model."""
+    case, mesh, settings = source.case, source.mesh, source.folder.settings
+    if not (merged and source.folder.holds_solution and holds_solution(case)):
+        case = try_case(case, mesh, settings)
+    try_inputs(case, mesh, settings)
+    return case
 
 
 def main_component(case: Case, mesh: PolyMesh) -> str:

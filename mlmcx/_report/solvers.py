@@ -1,0 +1,52 @@
+"""What a summary says of a study on agglomerated levels: which solver its answer is from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mlmcx._report.formatting import counted, number
+
+Data = Mapping[str, Any]
+
+
+def solver_data(attrs: Sequence[Data], levels: Sequence[Data]) -> dict[str, Any]:
+    """The summary's ``solver``, from the levels' attributes and statistics, if it has one.
+
+    ``variance_left`` is the variance of simpleFoam's result less the built-in solver's, over that
+    of the quantity. The latter is pooled over the levels, since the last has few samples.
+    """
+    if not attrs[-1].get("shared_baseline"):
+        return {}
+    top, left = levels[-1], None
+    checked = attrs[-1]["solver"] == "openfoam"
+    if checked and len(levels) > 1 and top["variance"] is not None:
+        pairs = [(v["fine_variance"], v["samples"] - 1) for v in levels if v["fine_variance"]]
+        whole = sum(variance * n for variance, n in pairs) / max(sum(n for _, n in pairs), 1)
+        left = top["variance"] / whole if whole else None
+    found = {
+        "name": attrs[-1]["solver"],
+        "complete": bool(attrs[-1].get("exact")) and top["samples"] > 0,
+        "openfoam_samples": top["samples"] if checked else 0,
+        "variance_left": left,
+    }
+    return {"solver": found}
+
+
+def solver_facts(data: Data, quantity: str) -> list[list[str]]:
+    """A label and a sentence each."""
+    if not data["complete"]:
+        return [["Mesh", "The last level, your own mesh, has no samples yet. Resume the run."]]
+    mesh = ["Mesh", "All results are on your mesh, whose own error is not estimated."]
+    if data["name"] == "builtin":
+        check = (
+            "Built-in. The result was not checked against your solver: for that, run with "
+            "--solver openfoam and another --out."
+        )
+    else:
+        solves = counted(data["openfoam_samples"], "solve")
+        check = f"The estimate is simpleFoam's own, from {solves}."
+        if data["variance_left"] is not None:
+            check += (
+                f" The built-in solver agreed with it to within "
+                f"{number(100 * data['variance_left'], 2)}% of the variance of {quantity}."
+            )
+    return [mesh, ["Solver", check]]
