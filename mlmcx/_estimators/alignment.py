@@ -38,7 +38,8 @@ class Alignment:
 
     A level's value x becomes ``shifts + scales * x``, and these span ``support``. Results are held
     within ``limits``. ``scatter`` is the squared error of the shifts, and ``curvature`` the
-    coefficient of z^2 that the corrections have and a straight line lacks.
+    coefficient of z^2 that the corrections have and a straight line lacks. Where ``unshifted``, the
+    map keeps zero in place, and its error fades towards it.
     """
 
     samples: list[int]

@@ -50,8 +50,8 @@ def unseen_corrections(
 ) -> Floats:
     """The squared error from pairs on both sides of a threshold, which few samples may all miss.
 
-    They are taken to be no commoner than on the level below; ``first`` is that probability for the
-    first level. Without a point mass the ramp and ``Alignment.error`` account for them instead.
+    They are taken to be at most half as common as on the level below, which for the first level
+    is ``first``. Without a point mass the ramp and ``Alignment.error`` account for them instead.
     """
     square, bound = np.zeros(first.shape), first
     for state in states[1:]:

@@ -56,7 +56,7 @@ def quantile(hierarchy: Hierarchy, variable: Variable, probabilities: ArrayLike)
         raise StudyError(f"A quantile's probability must be above 0 and below 1: {p.tolist()}.")
     known = alignment(terms)
     raw = _invert(terms, known, p)
-    value = task(_settled, known, raw, tree(terms.states(nearest, raw)), p)
+    value = task(_settled, known, raw, tree(terms.states(_nearest, known, raw)), p)
     steps = terms.states(
         expectations, Alignment.step, known, task(_at_and_below, known, raw, value)
     )
@@ -123,6 +123,10 @@ def _measure(bracket: _Bracket, shares: Sequence[Floats]) -> Floats:
     left, right = gap[..., :-1], gap[..., 1:]
     part = np.where(left == right, left > 0, np.maximum(left, right) / np.abs(left - right))
     return bracket.low + bracket.step * np.clip(part, 0, 1).sum(axis=-1)
+
+
+def _nearest(known: Alignment, raw: Floats, block: Block) -> Nearest:
+    return nearest(raw, block) if known.discrete.any() else Nearest(raw, raw)
 
 
 def _settled(known: Alignment, raw: Floats, sampled: Nearest, p: Floats) -> Floats:

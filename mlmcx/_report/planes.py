@@ -25,7 +25,7 @@ _STIPPLE: dict[str, Any] = {
     "ms": 3,
     "mew": 0,
     "c": SKY,
-    "label": POORLY_KNOWN,
+    "label": f"cells with {POORLY_KNOWN}",
 }
 _MOST_STRETCH = 6.0
 

@@ -123,18 +123,21 @@ def level_rows(levels: Sequence[Data]) -> Rows:
     return rows
 
 
-def error_sentence(total: float | None, sampling: float | None, bias: float | None) -> str:
+def error_sentence(
+    total: float | None, sampling: float | None, bias: float | None, failures: float | None = None
+) -> str:
     if total is None:
         return "unknown: too few samples"
+    failed = f", failed samples {number(failures)}" if failures else ""
     if bias is None:
-        return f"{number(sampling)} from sampling; one level says nothing of the bias"
-    return f"{number(total)} (sampling {number(sampling)}, bias {number(bias)})"
+        return f"{number(sampling)} from sampling{failed}; one level says nothing of the bias"
+    return f"{number(total)} (sampling {number(sampling)}, bias {number(bias)}{failed})"
 
 
 def facts(data: Data) -> Rows:
     """Error, rates and cost, a label and a sentence each."""
     error, rates, name = data["error"], data["rates"], data["quantity"]
-    accuracy = error_sentence(error["total"], error["sampling"], error["bias"])
+    accuracy = error_sentence(*(error[key] for key in ("total", "sampling", "bias", "failures")))
     fitted = [
         f"{rate} {rates[rate]:.2f}" + (f" ± {spread:.2f}" if spread else "")
         for rate in ("alpha", "beta", "gamma")

@@ -246,3 +246,30 @@ def test_the_hill(hill):
     )
     with pytest.raises(StudyError, match="in one piece"):
         plot.wall(hill, patch="top")
+
+
+def test_a_poorly_known_std_is_marked_where_it_is(tmp_path):
+    """Right of x = 1, the fine level has nothing to do with the coarse one and four samples."""
+    mesh = mlmcx.Mesh.grid(np.linspace(0, 2, 9), np.linspace(0, 1, 5))
+    right = mesh.centres[:, 0] > 1
+
+    def model(level, rng):
+        shared, own = rng.standard_normal(2)
+        coarse = {"u": np.full(len(mesh), shared)}
+        return ({"u": np.where(right, own**5, shared)}, coarse) if level else (coarse, None)
+
+    study = mlmcx.Study(model, meshes=[mesh, mesh])
+    archive = study.run(tmp_path / "a.zarr", samples=[200, 4], workers=0)
+    (dots,) = (line for ax in drawn(plot.field(archive)).axes for line in ax.lines)
+    assert dots.get_xdata().min() == pytest.approx(1, abs=0.06)
+    (tint,) = drawn(plot.profiles(archive, at={"y": 0.5})).axes[0].patches
+    assert (tint.get_y(), tint.get_height()) == pytest.approx((1, 1), abs=0.13)
+    data = points(x=np.array([0.2, 0.4, 0.6, 1.6]), y=np.full(4, 0.5), u=np.zeros(4))
+    assert plot.coverage(archive, data)["poorly_known"] == 0.25
+
+
+def test_whole_numbers_are_drawn_as_their_distribution_function(tmp_path):
+    study = mlmcx.Study(lambda level, rng: (rng.integers(2), None))
+    archive = study.run(tmp_path / "a.zarr", samples=[100], workers=0)
+    heights = np.unique(drawn(plot.field(archive)).axes[0].lines[0].get_ydata())
+    assert heights == pytest.approx([0, 1 - float(archive.mean("q")), 1])

@@ -9,7 +9,7 @@ import mlmcx
 from mlmcx._report import formatting
 from mlmcx._report.progress import ProgressLog, terminal_progress
 from mlmcx._report.summary import print_summary
-from mlmcx._report.summary_data import summary_data
+from mlmcx._report.summary_data import facts, summary_data
 from mlmcx._sampling.progress import LevelProgress, Progress
 from mlmcx._storage.writer import Writer
 
@@ -103,3 +103,12 @@ def test_the_log_of_a_long_job_stays_short():
 )
 def test_words(text, expected):
     assert text == expected
+
+
+def test_the_error_names_the_share_of_failed_samples(tmp_path):
+    study = mlmcx.Study(lambda level, rng: (z if (z := rng.normal()) < 1.5 else float("nan"), None))
+    with pytest.warns(match="samples failed"):
+        archive = study.run(tmp_path / "a.zarr", samples=[200], workers=0)
+    data = summary_data(archive)
+    assert f"failed samples {formatting.number(data['error']['failures'])}" in facts(data)[0][1]
+    assert data["estimates"]["q"]["std_error"] == archive.standard_error("q", "std").item()
