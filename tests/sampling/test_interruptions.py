@@ -48,7 +48,8 @@ def marker(folder, kind, level, sample):
 
 
 def calls(folder, level, sample):
-    return (folder / "calls").read_text().count(f"{generator(0, level, sample).random()}\n")
+    lines = (folder / "calls").read_text().splitlines()
+    return lines.count(f"{level} {generator(0, level, sample).random()}")
 
 
 def stored(path):
