@@ -34,8 +34,8 @@ _ENDINGS = {"vtk": "-vtk", "openfoam": "-openfoam", "netcdf": ".nc"}
     "--format",
     "form",
     type=click.Choice(list(_ENDINGS)),
-    help="vtk (the default) and openfoam hold the mean, standard deviation and standard error of "
-    "each field. netcdf holds every sample.",
+    help="vtk (the default) and openfoam hold each field's mean and standard deviation, with "
+    "their standard errors. netcdf holds every sample.",
 )
 @click.option(
     "--sample",
@@ -95,7 +95,8 @@ def _statistics(
         lazy[name] = average.labelled(), std.labelled(), average.labelled_error()
     meshes: dict[str, Mesh] = {}
     columns: dict[str, Any] = {}
-    for name, estimates in dask.compute(lazy)[0].items():
+    computed, relative = dask.compute(lazy, {q: archive.std_relative_error(q) for q in lazy})
+    for name, estimates in computed.items():
         mean = estimates[0]
         level, (dim,) = max(mean.attrs["levels"]), mean.dims
         if any(estimate.shape != mean.shape for estimate in estimates):
@@ -105,6 +106,7 @@ def _statistics(
             raise ArchiveError(f"{archive.path} lacks its last level so far. Resume its run first.")
         meshes[dim] = mesh_from_dataset(archive.levels[level], dim)
         found = dict(zip(("mean", "std", "error"), estimates, strict=True))
+        found["std_error"] = found["std"] * relative[name]
         if f"{name}_baseline" in archive.levels[level]:
             found["baseline"] = archive.levels[level][f"{name}_baseline"]
         for statistic, array in found.items():
