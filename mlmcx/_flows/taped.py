@@ -13,11 +13,11 @@ from mlmcx._types import Floats
 
 
 class TapedDerivative(FlowDerivative):
-    """``nu_t`` and the six of ``tau`` are the inputs, and a subclass fills in ``outputs``."""
+    """``nu_t`` and the six of ``tau`` are the inputs, and its maker fills in ``outputs``."""
 
     outputs: Mapping[str, Traced]
 
-    def __init__(self, nu_t: Floats, tau: Floats | None, shape: tuple[int, int]) -> None:
+    def __init__(self, nu_t: Floats, tau: Floats | None, shape: tuple[int, ...]) -> None:
         self.nu_t = Traced(nu_t.reshape(shape))
         stress = np.zeros((6, nu_t.size)) if tau is None else tau.T
         self.tau = [Traced(component.reshape(shape)) for component in stress]

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mlmcx._flows.case.builtin import derivative
 from mlmcx._rans.response import Response
 from mlmcx._study_file import study_from_tables
 
@@ -30,19 +31,23 @@ def stage(flow, closure, generator="karhunen-loeve", level=0):
 def test_the_tangent_is_the_difference_quotient_and_the_adjoint_its_transpose(
     flow, closure, generator, level
 ):
-    here, rng = stage(flow, CLOSURES[closure], generator, level), np.random.default_rng(1)
+    check(stage(flow, CLOSURES[closure], generator, level), step=0.005, transposed=1e-7)
+
+
+def check(here, *, step, transposed):
+    rng = np.random.default_rng(1)
     noise = here.input.noise(rng).ravel()
     response, changes = Response(here, noise), rng.standard_normal((2, noise.size))
     tangents = response.tangent(changes, list(here.flow.quantities))
-    ahead, behind = (Response(here, noise + step * changes[1]).values for step in (0.005, -0.005))
+    ahead, behind = (Response(here, noise + h * changes[1]).values for h in (step, -step))
     for name, tangent in tangents.items():
-        quotient = (ahead[name] - behind[name]) / 0.01
+        quotient = (ahead[name] - behind[name]) / (2 * step)
         assert np.linalg.norm(tangent[1] - quotient) <= 2e-3 * np.linalg.norm(quotient), name
         weights = rng.standard_normal(tangent.shape)
         np.testing.assert_allclose(
             changes @ response.adjoint({name: weights}).T,
             tangent.reshape(2, -1) @ weights.reshape(2, -1).T,
-            rtol=1e-7,
+            rtol=transposed,
             err_msg=name,
         )
 
@@ -72,3 +77,22 @@ def test_the_operator_stacks_fields_and_scalars():
         response.adjoint({"reattachment": np.ones(1)})[0], matrix[-1], atol=1e-11
     )
     np.testing.assert_allclose(operator.rmatvec(np.ones(17)), matrix.sum(axis=0), atol=1e-11)
+
+
+@pytest.mark.parametrize(("level", "direct"), [(0, True), (1, True), (1, False)])
+@pytest.mark.parametrize("closure", [REV, RRST])
+def test_a_case_has_the_same_derivatives(channel, closure, level, direct, monkeypatch):
+    if not direct:
+        monkeypatch.setitem(derivative._MOST_DIRECT, 2, 0)
+    forces = {"patches": ["floor"], "origin": [0, 1, 0], "speed": 2.0, "area": 0.3}
+    case = {"path": "channel", "levels": "agglomerate", "probes": {"a": [1.5, 0.7, 0.05]}}
+    tables = {
+        "flow": {"kind": "case", "solver": "builtin"},
+        "case": case | {"forces": forces | {"drag_direction": [1, 1, 0]}},
+        "closure": closure,
+        "field": {"lengths": 1.0, "periodic": ["x"]},
+    }
+    model = study_from_tables(tables, source="test", folder=channel.path.parent).model
+    here = model.with_levels(2).prepare(level, None).stages[-1]
+    here.flow._solver.tolerance = 1e-9
+    check(here, step=1e-4, transposed=1e-3)

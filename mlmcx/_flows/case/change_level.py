@@ -1,18 +1,24 @@
 """One level of the built-in solver on a user's case: the baseline plus a solved change."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.sparse import eye_array
 
-from mlmcx._flow_solver import Baseline, FlowLevel, Solution
+from mlmcx._flow_solver import Baseline, FlowDerivative, FlowLevel, Solution
+from mlmcx._flows.case.builtin.derivative import Differentiator
 from mlmcx._flows.case.builtin.level import MeshLevel
 from mlmcx._flows.case.builtin.solver import Change, ChangeSolver
 from mlmcx._flows.case.merged_meshes import Merged, in_order
 from mlmcx._flows.case.quantities import CaseQuantities
 from mlmcx._flows.case.solution import CaseSolution
+from mlmcx._flows.taped import TapedDerivative
 from mlmcx._meshes.mesh import AXES
 from mlmcx._model import Values
-from mlmcx._openfoam.geometry import norm
+from mlmcx._numerics.tape import Traced, along
+from mlmcx._openfoam.geometry import norm, unit
 from mlmcx._types import Floats
 
 
@@ -77,8 +83,42 @@ class ChangeLevel(FlowLevel):
         self._solver.warm_up()
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
-        changes, baseline = self._changes(self._solver.solve(nu_t, tau)), self.baseline.quantities
-        return Solution({name: baseline[name] + changes[name] for name in self.quantities})
+        change = self._solver.solve(nu_t, tau)
+        changes, baseline = self._changes(change), self.baseline.quantities
+        return Solution({name: baseline[name] + changes[name] for name in self.quantities}, change)
+
+    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> FlowDerivative:
+        derivative = TapedDerivative(nu_t, tau, nu_t.shape)
+        inputs = derivative.nu_t, derivative.tau
+        cells, boundary, drive = self._differentiate(nu_t, tau, solution.state, inputs)
+        column = {axis: k for k, axis in enumerate(self._solver.level.components)}
+
+        def on(faces: Any, k: int) -> Traced:
+            return along(eye_array(boundary.shape[0], format="csr")[faces], boundary[:, k])
+
+        fields = {"uvw"[i]: cells[:, column[i]] for i in self._components} | {"p": cells[:, -1]}
+        found = fields | ({} if drive is None else {"pressure_gradient": drive})
+        for probe, weights in self._probes.items():
+            found |= {f"{k}_at_{probe}": along(weights, v)[0] for k, v in fields.items()}
+        for name, (by_pressure, by_traction) in (
+            self._loads.gradients().items() if self._loads else ()
+        ):
+            parts = (on(self._loaded, k) * by_traction[:, i] for i, k in column.items())
+            found[name] = sum(parts, on(self._loaded, -1) * by_pressure).sum()
+        if self._walls is not None:
+            shear = {f"tau_w_{AXES[i]}": on(self._walls, column[i]) for i in self._components}
+            values = np.column_stack([solution.quantities[name] for name in shear])
+            first, *others = (s * by for s, by in zip(shear.values(), unit(values).T, strict=True))
+            found |= shear | {"tau_w": sum(others, first), "p_w": on(self._walls, -1)}
+        derivative.outputs = found
+        return derivative
+
+    @cached_property
+    def _differentiate(self) -> Differentiator:
+        return Differentiator(self._solver.level)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_differentiate"}
 
     def _changes(self, change: Change) -> Values:
         fields = {"uvw"[i]: change.velocity[:, i] for i in self._components}

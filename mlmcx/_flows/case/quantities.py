@@ -122,6 +122,22 @@ class Loads:
                 loads[name] = along / (forces.speed**2 * forces.area / 2)
         return loads
 
+    def gradients(self) -> dict[str, tuple[Floats, Floats]]:
+        """Each load's derivatives by the faces' pressure and by their traction."""
+        forces, areas, unit = self.settings, self._areas, np.eye(3)
+        by_force = {f"force_{AXES[i]}": forces.density * unit[i] for i in self._components}
+        for i in self._turning if forces.origin else ():
+            arms = self._centres - np.asarray(forces.origin)
+            by_force[f"moment_{AXES[i]}"] = forces.density * np.cross(unit[i], arms)
+        if forces.speed and forces.area:
+            for name, direction in _directions(forces).items():
+                scale = np.linalg.norm(direction) * forces.speed**2 * forces.area / 2
+                by_force[name] = np.array(direction) / scale
+        return {
+            name: ((by * areas).sum(axis=1), by * norm(areas)[:, None])
+            for name, by in by_force.items()
+        }
+
 
 def _directions(forces: ForceSettings | None) -> dict[str, list[float]]:
     if forces is None or forces.speed is None:

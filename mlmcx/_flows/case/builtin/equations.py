@@ -1,7 +1,7 @@
 """The equations for the change: ``R(x0 + dx; nu_t, tau) - R(x0; nu_t0, 0) = 0``."""
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csr_array, hstack, kron
 
 from mlmcx._flows.case.builtin.discretisation import Coefficients, Discretisation
 from mlmcx._flows.case.builtin.level import MeshLevel
@@ -77,6 +77,12 @@ class Equations:
         cell, conductance = self.leak
         r[cell, -1] += conductance * change[cell, -1]
         return r
+
+    def by_stress(self) -> csr_array:
+        """The derivative of the flattened residual by the flattened ``tau``."""
+        matrix, _ = self._stress_flux = self._stress_flux or self._stress_matrix()
+        momentum = np.eye(self.shape[1], self.shape[1] - 1)
+        return csr_array(kron(self._divergence, csr_array(momentum), format="csr") @ matrix)
 
     def _on_faces(self, nu_t: Floats) -> Floats:
         scheme = self.scheme
