@@ -453,6 +453,42 @@ class Archive:
         """
         return self._queries.diagnostics(quantity)
 
+    def sensitivity(
+        self, quantity: str, *, component: str | None = None, level: int | None = None
+    ) -> xr.DataArray:
+        """The field s that shows where a change of the closure moves a number q of a flow.
+
+            random eddy viscosity:   dq = integral of s d(ln nu_t) dV
+            random Reynolds stress:  dq = integral of s dR_ij / 2k dV
+
+        It takes one adjoint solve at the baseline, by the built-in solver, and no samples.
+
+        Parameters
+        ----------
+        quantity
+            A scalar: stored, or from ``probe``, ``integral`` or ``derive``.
+        component
+            For a stress, one of "xx", "xy", "xz", "yy", "yz", "zz". By default s is the norm of
+            the tensor: the most that a change of R / 2k of norm 1 can do.
+        level
+            By default the finest that the built-in solver solves.
+
+        Returns
+        -------
+        xarray.DataArray
+            s in that level's cells, per unit volume. It is computed at once.
+
+        Examples
+        --------
+        >>> duct = mlmcx.Study.load("duct-rrst-1").run("duct.zarr", samples=[4], workers=0)
+        >>> s = duct.sensitivity("pressure_gradient", component="xy")
+        >>> bool((s * s.volume).sum() > 0)
+        True
+        """
+        from mlmcx._report.sensitivity import sensitivities
+
+        return sensitivities(self._queries, [quantity], component, level)[0]
+
     def watch(
         self, quantity: str, *, interval: float = 1.0, timeout: float | None = None
     ) -> Iterator[xr.Dataset]:

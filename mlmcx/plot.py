@@ -23,6 +23,7 @@ from mlmcx._report.inputs import barycentric, realization, stress_densities
 from mlmcx._report.levels import convergence, samples, work
 from mlmcx._report.lines import profiles, wall, y_plus
 from mlmcx._report.reference import coverage, read_reference
+from mlmcx._report.sensitivity import sensitivity
 
 if TYPE_CHECKING:
     from mlmcx.run import Run
@@ -38,6 +39,7 @@ __all__ = [
     "read_reference",
     "realization",
     "samples",
+    "sensitivity",
     "streamlines",
     "stress_densities",
     "wall",

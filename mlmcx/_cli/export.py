@@ -8,7 +8,7 @@ from typing import Any
 import click
 import dask
 
-from mlmcx._errors import ArchiveError, StudyError
+from mlmcx._errors import ArchiveError, MlmcxError, StudyError
 from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._flows.case.agglomerated import AgglomeratedCase
 from mlmcx._flows.case.vtk import write_solid
@@ -35,7 +35,7 @@ _ENDINGS = {"vtk": "-vtk", "openfoam": "-openfoam", "netcdf": ".nc"}
     "form",
     type=click.Choice(list(_ENDINGS)),
     help="vtk (the default) and openfoam hold each field's mean and standard deviation, with "
-    "their standard errors. netcdf holds every sample.",
+    "their standard errors, and the sensitivities of a flow's scalars. netcdf holds every sample.",
 )
 @click.option(
     "--sample",
@@ -112,7 +112,24 @@ def _statistics(
         for statistic, array in found.items():
             units = mean.attrs.get("units", "1")
             columns.setdefault(dim, {})[f"{name}_{statistic}"] = units, array.values
+    if not quantities and "cell" in columns:
+        columns["cell"] |= _sensitivities(archive, len(meshes["cell"]))
     return level, meshes, columns
+
+
+def _sensitivities(archive: ArchiveQueries, cells: int) -> Columns:
+    """A column for each scalar, if a level with that many cells has an adjoint."""
+    from mlmcx._report.sensitivity import adjoint_levels, scalars, sensitivities
+
+    levels = [k for k in adjoint_levels(archive) if archive.levels[k].sizes["cell"] == cells]
+    if not (levels and scalars(archive)):
+        return {}
+    try:
+        fields = sensitivities(archive, scalars(archive), level=levels[-1])
+    except MlmcxError as error:
+        click.echo(f"Leaving out the sensitivities. {error}", err=True)
+        return {}
+    return {str(field.name): (field.attrs["units"], field.values) for field in fields}
 
 
 def _write_vtk(archive: ArchiveQueries, quantities: Sequence[str], out: Path) -> None:

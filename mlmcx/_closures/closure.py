@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmcx._closures.gamma import ExactGamma, HermiteGamma
-from mlmcx._closures.tensors import cholesky, deviator
+from mlmcx._closures.tensors import cholesky, deviator, trace
 from mlmcx._types import Floats
 
 # The row and the column of the random factor that each Gaussian field sets.
@@ -57,6 +57,17 @@ class Closure(ABC):
     def derivative(self, z: Floats) -> ClosureDerivative:
         """Its derivative there."""
 
+    @abstractmethod
+    def centre(self) -> Realization:
+        """The realization whose eddy viscosity or stress is the baseline's."""
+
+    @abstractmethod
+    def sensitivity(self, nu_t: Floats, tau: Floats) -> Floats:
+        """At the centre, gradients by what is random, from rows of those by ``nu_t`` and ``tau``.
+
+        That is ``ln nu_t``, or along a last axis the six of ``R / 2k``, with the baseline's k.
+        """
+
 
 class RandomEddyViscosity(Closure):
     """``nu_t = nu_t_bl exp(Z)``, where Z has the given variance in each cell."""
@@ -69,6 +80,12 @@ class RandomEddyViscosity(Closure):
 
     def derivative(self, z: Floats) -> ClosureDerivative:
         return ClosureDerivative(nu_t=(self._deviation * self(z).nu_t)[None])
+
+    def centre(self) -> Realization:
+        return Realization(self._nu_t)
+
+    def sensitivity(self, nu_t: Floats, tau: Floats) -> Floats:
+        return nu_t * self._nu_t
 
 
 class RandomStress(Closure):
@@ -94,6 +111,7 @@ class RandomStress(Closure):
         self._factor, self._spread, self._gamma = cholesky(stress), dispersion / 2, gamma
         self._nu_t = nu_t if implicit else (1 - blending) * nu_t
         self._to_tau = blending * deviator(np.eye(6))
+        self._stress = stress
         self._offset = stress @ self._to_tau if implicit else None
 
     def __call__(self, z: Floats) -> Realization:
@@ -125,3 +143,10 @@ class RandomStress(Closure):
         rows, added = np.einsum("ijc,jkc->ikc", random, base)[i], base[j] * slopes[:, None]
         stress = rows[:, a] * added[:, b] + added[:, a] * rows[:, b]
         return ClosureDerivative(tau=self._to_tau.T @ stress)
+
+    def centre(self) -> Realization:
+        tau = self._stress @ self._to_tau
+        return Realization(self._nu_t, tau if self._offset is None else 0 * tau, self._stress)
+
+    def sensitivity(self, nu_t: Floats, tau: Floats) -> Floats:
+        return tau @ self._to_tau.T * trace(self._stress)[:, None]

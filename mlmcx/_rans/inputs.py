@@ -71,17 +71,18 @@ def realizations(
     dataset: xr.Dataset, record: Mapping[str, Any], level: int, ids: Iterable[int]
 ) -> Iterator[Realization]:
     """Draw again the fine inputs of an archive's samples, with no solver or other file."""
-    draw, noise = _stored_input(dataset, record, level), stored_noise(dataset, record, level)
+    draw, noise = stored_input(dataset, record, level), stored_noise(dataset, record, level)
     for sample in ids:
         yield draw(draw.noise(noise(record["seed"], level, sample)))
 
 
 def stored_noise(dataset: xr.Dataset, record: Mapping[str, Any], level: int) -> Normals:
     """The noise of an archive's level. One that does not describe it drew random numbers."""
-    return Normals.stored(dataset) or Normals(_stored_input(dataset, record, level).dimension)
+    return Normals.stored(dataset) or Normals(stored_input(dataset, record, level).dimension)
 
 
-def _stored_input(dataset: xr.Dataset, record: Mapping[str, Any], level: int) -> RandomInput:
+def stored_input(dataset: xr.Dataset, record: Mapping[str, Any], level: int) -> RandomInput:
+    """The input of an archive's level, from the constants stored with it."""
     tables, mesh = record["tables"], mesh_from_dataset(dataset, "cell")
     domain = {axis: tuple(record["identity"]["domain"][axis]) for axis in mesh.axes}
     closure = CLOSURES[tables["closure"]["kind"]].model_validate(tables["closure"])

@@ -68,6 +68,16 @@ def rans_model(given: Mapping[str, Any], *, source: str, folder: Path) -> tuple[
     return model, resolved
 
 
+def stored_solver(record: Mapping[str, Any]) -> FlowSolver:
+    """The solver of an archive's study. It needs none of the closure's files."""
+    with TableChecker(record["tables"], source="The archive's study", folder=Path()) as tables:
+        flow = tables.of_kind("flow", FLOWS)
+        openfoam = tables.optional("openfoam", OpenFoamSettings) or OpenFoamSettings()
+        case = tables.optional("case", CaseSettings)
+    solver, levels = flow.build(openfoam, case), record["identity"].get("levels")
+    return solver.with_levels(levels) if levels else solver
+
+
 def _resolved(field: FieldSettings, solver: FlowSolver) -> FieldSettings:
     """Levels that share one grid for the FFT get, by default, that of a finer level."""
     resolved = field.resolved(domain := solver.domain())

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mlmcx._errors import MlmcxError, StudyError
 from mlmcx._estimators.queries import ArchiveQueries
-from mlmcx._report import fields, inputs, levels, lines, summary_data
+from mlmcx._report import fields, inputs, levels, lines, sensitivity, summary_data
 from mlmcx._report.canvas import Figure, image
 from mlmcx._report.estimates import estimates
 from mlmcx._report.formatting import counted
@@ -48,6 +48,7 @@ def report_html(
         _failures(archive),
         _section("Results", _results(archive, name)),
         join(tag("h2", "Against the reference"), *compared) if compared else None,
+        _section("Where the closure matters", _sensitivity(archive, name)),
         tag("h2", "Levels"),
         tag("p", summary_data.level_caption(name), class_="dim"),
         table(summary_data.level_rows(data["levels"])),
@@ -87,6 +88,13 @@ def _results(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
     quantity, mesh = archive.quantity(name), archive.mesh(name)
     if mesh is not None and len(mesh.axes) > 1 and quantity.dim != "face":
         yield "Profiles through the field.", partial(lines.profiles, archive, name)
+
+
+def _sensitivity(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
+    if sensitivity.adjoint_levels(archive) and sensitivity.scalars(archive):
+        caption = "How far a change of the closure at each place moves these numbers."
+        chosen = name if archive.is_scalar(name) else None
+        yield caption, partial(sensitivity.sensitivity, archive, chosen)
 
 
 def _comparisons(archive: ArchiveQueries, reference: Sequence[xr.Dataset]) -> Iterator[Plot]:
