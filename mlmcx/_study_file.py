@@ -115,7 +115,9 @@ def load_study(
     if solver is not None:
         if not isinstance(given.get("flow"), dict):
             raise StudyError(f"{path} has no [flow] table, so there is no solver to choose.")
-        given["flow"] = {**given["flow"], "solver": solver}
+        from mlmcx._rans.solver_choice import with_solver
+
+        given = with_solver(given, solver)
     return study_from_tables(given, source=str(name_or_path), folder=path.parent)
 
 

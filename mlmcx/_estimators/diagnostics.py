@@ -22,6 +22,7 @@ from mlmcx._types import Floats, Ints
 Severity = Literal["warning", "note"]
 
 _ROUGH_ALPHA = 0.5
+_CONVERGED = 0.02
 _HEAVY_KURTOSIS = 100
 _SUSPECT_KURTOSIS = 15  # n samples show a kurtosis of n at most, so look at who carries it
 _LEADERS = 3
@@ -54,16 +55,28 @@ def diagnose(
     volume = hierarchy.grid(hierarchy.levels[-1], variable.quantity.dim).volume if enough else None
     with np.errstate(all="ignore"):
         found = [
+            *_unconverged(hierarchy),
             *_few_samples(statistics),
             *_failures(hierarchy, reasons),
             *_couplings(statistics),
             *_heavy_tails(statistics, tables),
             *_poorly_known_std(std_error, volume),
             *_coarse_level(statistics.summed),
-            *_rates(statistics.rates()),
+            *(_rates(statistics.rates()) if statistics.exact is None else ()),
         ]
     found = [replace(diagnostic, data=plain(diagnostic.data)) for diagnostic in found]
     return sorted(found, key=lambda diagnostic: diagnostic.severity != "warning")
+
+
+def _unconverged(hierarchy: Hierarchy) -> Iterator[Diagnostic]:
+    if (imbalance := hierarchy.stored[-1].attrs.get("imbalance") or 0) > _CONVERGED:
+        message = (
+            f"Your solution is about {imbalance:.0%} away from a steady flow of this case, and "
+            "every result inherits that. It has not converged, or the case has changed since, or "
+            "its solver had a term that the files do not show. Converge it, or run with --solver "
+            "openfoam."
+        )
+        yield Diagnostic("unconverged_baseline", "warning", None, message, {"imbalance": imbalance})
 
 
 def _few_samples(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:

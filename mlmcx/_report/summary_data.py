@@ -160,6 +160,7 @@ def facts(data: Data) -> Rows:
             ["Plain Monte Carlo", f"{cost} for that sampling error, {ratio:,.1f} times as much"]
         )
     if "solver" in data:
+        rows = [row for row in rows if row[0] != "Rates"]  # They tell of meshes beyond the last.
         rows += solver_facts(data["solver"], name)
     if failed := sum(level["failed"] for level in data["levels"]):
         rows.append(["Left out", counted(failed, "failed sample")])

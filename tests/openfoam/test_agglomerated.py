@@ -57,6 +57,15 @@ def test_a_solution_in_binary_is_read_as_it_is_and_an_unsolved_case_is_solved(di
         np.testing.assert_allclose(first.levels[1][name], second.levels[1][name], rtol=2e-3)
 
 
+@pytest.mark.parametrize(("own", "other"), [("builtin", "openfoam"), ("openfoam", "builtin")])
+def test_another_solver_changes_only_the_last_level(diffuser, own, other):
+    cli("init", diffuser.path, "--solver", own)
+    cli("init", diffuser.path, "--solver", other, "--out", "other.toml")
+    assert cli("run", "study.toml", "--dry-run", "--solver", other) == cli(
+        "run", "other.toml", "--dry-run"
+    )
+
+
 def test_what_the_built_in_solver_lacks_is_left_to_openfoam(diffuser, tmp_path):
     diffuser.edit("0/U", "noSlip;", "partialSlip; valueFraction uniform 0.9;")
     assert "partialSlip for U" in cli("init", diffuser.path, "--solver", "builtin", code=1)

@@ -8,10 +8,11 @@ from mlmcx._flows.case.agglomerated import AgglomeratedCase
 from mlmcx._flows.case.builtin.cost import estimate
 from mlmcx._flows.case.schemes import stand_in
 from mlmcx._flows.case.solution import CaseSolution, holds_solution
+from mlmcx._flows.case.tables import SIMPLE_FOAM_SOLVES
 from mlmcx._openfoam.fields import condition, values_of
 
 # The sampling error of a standard deviation is about 1 / sqrt(2 N) from the first level alone.
-_COARSEST, _FINEST, _IN_OPENFOAM = 1024, 64, 4
+_COARSEST, _FINEST = 1024, 64
 # By dimensions, simpleFoam's seconds a cell for one sample with wall functions, and on how many
 # cells that was measured. Resolved wall layers take far more iterations.
 _SIMPLE_FOAM = {2: (3e-4, 12_000), 3: (1e-3, 60_000)}
@@ -23,7 +24,7 @@ def proposed_counts(solver: AgglomeratedCase) -> list[int]:
     """Counts that fall by a like factor from each of the built-in solver's levels to the next."""
     levels = len(solver.levels(solver.given))
     powers = np.linspace(np.log2(_COARSEST), np.log2(_FINEST), levels)
-    return [2 ** round(power) for power in powers] + [_IN_OPENFOAM] * solver.openfoam_on_top
+    return [2 ** round(power) for power in powers] + [SIMPLE_FOAM_SOLVES] * solver.openfoam_on_top
 
 
 def described(solver: AgglomeratedCase, counts: list[int]) -> str:

@@ -34,8 +34,8 @@ _MOST_LENGTHS = {1: 100, 2: 40, 3: 15}
 
 _MERGED = 'levels = "agglomerate"    # the last level is your mesh, and the others merge its cells'
 _SOLVERS = {
-    "builtin": 'solver = "builtin"    # "openfoam" adds simpleFoam on your mesh as a last level',
-    "openfoam": 'solver = "openfoam"    # simpleFoam is the last level; "builtin" does without it',
+    "builtin": 'solver = "builtin"    # `mlmcx run --solver openfoam` adds simpleFoam on top',
+    "openfoam": 'solver = "openfoam"    # simpleFoam on your mesh is the last level',
 }
 _SCALED = """\
 levels = "blockMesh"    # each level doubles the cell counts of the blockMeshDict

@@ -6,6 +6,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mlmcx._settings import Listed, Number, Positive, Section, UserPath, Whole
 
+SIMPLE_FOAM_SOLVES = 4
+"""How many are proposed on top of agglomerated levels."""
+
 
 def _as_text(value: object) -> object:
     return str(value) if type(value) in (int, float) else value
