@@ -82,7 +82,7 @@ def as_baseline(
     """
     key = cache_key(case, mesh, settings)
     arrays = cached("openfoam-examined", key, lambda: _examine(case, mesh, level, settings))
-    slow = max(_SETTLED, NEAR * _EXAMINED / iterations)
+    slow = max(_SETTLED, NEAR * _EXAMINED / iterations if iterations else 0)
     if not (arrays["change"] < min(slow, settings.baseline_tremor) and arrays["gap"] < NEAR):
         return None
     fields = {

@@ -1,5 +1,7 @@
 """Solved cases, the checks that need no list, and the archives that a correction touches."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -41,9 +43,11 @@ def users_u(solver):
     return values_of(solver.sources[0].case.fields["U"]["internalField"], 240)[:, 0]
 
 
-@pytest.mark.parametrize("model", ["kEpsilon", "myOwnModel"])
-def test_a_converged_solution_is_the_baseline(diffuser, monkeypatch, gap, model):
+@pytest.mark.parametrize(("model", "time"), [("kEpsilon", "0"), ("myOwnModel", "400")])
+def test_a_converged_solution_is_the_baseline(diffuser, monkeypatch, gap, model, time):
     solve(diffuser)
+    shutil.rmtree(diffuser.path / "0")
+    (diffuser.path / "400").rename(diffuser.path / time)
     again = diffuser.solver().prepare(0, None).baseline.quantities
     diffuser.edit("constant/turbulenceProperties", "kEpsilon", model)
     monkeypatch.setattr(baseline, "converge", None)

@@ -230,14 +230,15 @@ class UserCase(OpenFoamSolver):
 
     def baseline(self, level: int, case: Case, mesh: PolyMesh) -> Solved:
         source = self.sources[level if self.chosen.paths else 0]
-        solution = mesh is source.mesh and source.folder.holds_solution
-        kept = self.chosen.baseline == "solution"
-        if solution and kept:
+        own, kept = mesh is source.mesh, self.chosen.baseline == "solution"
+        # A solution may also have been copied to time 0, where it could be a mere first guess.
+        filled = all(is_list(source.case.fields[k]["internalField"]) for k in ("U", "nut"))
+        if own and kept and filled:
             case = replace(case, data={**case.data, **source.folder.restart()})
             if found := as_baseline(case, mesh, level, self.settings, source.folder.iterations):
                 return found
         solved = solve_baseline(case, mesh, level, self.settings, bold_first=kept)
-        if solution:
+        if own and source.folder.holds_solution:
             self._compare(source, solved)
         return solved
 
