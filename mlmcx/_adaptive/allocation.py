@@ -117,12 +117,14 @@ class Planner:
         and a run that stopped on them would be off by more than it reports.
         """
         work = self._work[:levels]
-        least = least_work(model.variances(levels), work, error)
+        least = least_work(model.variances(levels), work, error, model.rates(levels))
         return np.minimum(_TRUSTED[model.target.statistic], _TRUST_SHARE * least / work)
 
     def _optimal(self, model: ErrorModel, error: float, floor: Floats) -> Floats:
         costs = (self._work / self._success)[: len(floor)]
-        return optimal_counts(model.variances(len(floor)), costs, error, floor)
+        return optimal_counts(
+            model.variances(len(floor)), costs, error, floor, model.rates(len(floor))
+        )
 
     def _plan(self, good: Floats) -> Allocation:
         n = len(good)

@@ -14,6 +14,7 @@ _PLAIN_NOISE, _NOISE, _EARLY_NOISE = 0, 2, 9
 _PLAIN = 9  # squared errors
 _SLOWEST_RATE, _USUAL_RATE = 0.5, 1.0
 _NO_DECAY = 0.1
+_FEWEST_POINTS = 8  # A gain from fewer says little of its growth.
 _KURTOSIS = {"mean": 3, "variance": 15}  # of a normal variable, and of its square
 
 
@@ -54,17 +55,29 @@ class ErrorModel:
         self._bias = measured.bias_model(noise, floor=0)
         self._beta = bounded(convergence.fit_beta(self._h, terms).value)
         self._variances = self._regularized()
+        self._gains = np.array([1.0 if t.unseen else t.gain for t in terms])
+        points = np.maximum(self.good / (measured.replicates or np.inf), _FEWEST_POINTS)
+        self._rates = 1 + np.clip(np.log(self._gains) / np.log(points), 0, 1)
         self.sampling = self.sampling_error(self.good)
         self.spread = float(self._variances[0] ** 0.5)
 
     def variances(self, levels: int) -> Floats:
+        """The V_l for which a level's squared error is V_l / N_l^p_l, with p_l from ``rates``."""
         beyond = np.arange(1, levels - self.levels + 1)
-        return np.r_[
-            self._variances, self._variances[-1] * self._bias.shrink ** (self._beta * beyond)
-        ]
+        measured = self._variances / self._gains * self.good ** (self._rates - 1)
+        later = self._variances[-1] * self._bias.shrink ** (self._beta * beyond)
+        return np.concatenate([measured, later])
+
+    def rates(self, levels: int) -> Floats:
+        """1 for independent samples, and up to 2 as far as Sobol points have gained.
+
+        One point a replicate gains nothing, so a gain G at n points has grown as n^(log G / log n).
+        """
+        return np.concatenate([self._rates, np.ones(levels - self.levels)])
 
     def sampling_error(self, good: Floats) -> float:
-        return float(np.sqrt(np.sum(squared_error(self.variances(len(good)), good))))
+        squares = squared_error(self.variances(len(good)), good, self.rates(len(good)))
+        return float(np.sqrt(np.sum(squares)))
 
     def bias(self, levels: int) -> float:
         """What would remain with that many levels; 0 if one level cannot show it."""
@@ -73,7 +86,8 @@ class ErrorModel:
     def to_resolve_bias(self, levels: int, within: float) -> Floats:
         """The good samples with which noise adds no more than ``within`` to the bias estimate."""
         late = np.arange(levels) >= levels - LATE
-        return self.variances(levels) * (late * self._bias.weights(levels) / within) ** 2
+        needed = self.variances(levels) * (late * self._bias.weights(levels) / within) ** 2
+        return needed ** (1 / self.rates(levels))
 
     def unresolved(self) -> list[int]:
         """The levels in the bias estimate whose mean is not well above its noise."""

@@ -75,6 +75,10 @@ class Block:
     def on_finest_mesh(self) -> list[tuple[Floats, csr_array | None]]:
         return [member.lifted for member in self.members]
 
+    def rows(self, rows: Ints) -> "Block":
+        members = tuple(Member(member.values[rows], member.grid) for member in self.members)
+        return Block(self.index, self.ids[rows], members)
+
     def correction(self) -> Floats:
         """Fine minus prolonged coarse."""
         if len(self.members) == 1:

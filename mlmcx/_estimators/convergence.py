@@ -12,7 +12,7 @@ from mlmcx._estimators.pairs import Term
 from mlmcx._types import Floats
 
 SLOWEST_ALPHA, FASTEST_RATE = 0.5, 6.0
-_ALPHA_SPREAD = 0.5
+_ALPHA_SPREAD, _USUAL_ORDER = 0.5, 2.0
 LATE = 3
 """The number of corrections that the bias is judged by."""
 
@@ -132,6 +132,10 @@ class BiasModel:
         signals = np.copysign(self.sizes, [term.mean for term in terms])
         resolved = [replace(term, mean=x) for term, x in zip(terms, signals, strict=True)]
         self.alpha = alpha or trusted_alpha(h, resolved)
+        fit = fit_alpha(h, resolved)
+        # Further levels would confirm a usual order, so a plan for them may count on it.
+        hoped = np.fmax(self.alpha, np.minimum(fit.value - 2 * fit.error, _USUAL_ORDER))
+        self._later_alpha = alpha or (hoped if len(h) <= LATE else self.alpha)
         self.shrink = h[-1] / h[-2] if len(h) > 1 else 0.5
         self.weights = cache(self._weights)
         self._h, last = np.array(h), terms[-1]
@@ -142,9 +146,10 @@ class BiasModel:
         if self._none or self.shrink >= 1:
             return np.zeros(levels)
         known = len(self._h)
+        alpha = self._later_alpha if levels > known else self.alpha
         h = np.r_[self._h, self._h[-1] * self.shrink ** np.arange(1, levels - known + 1)]
-        decay, late = self.shrink**self.alpha, np.arange(levels) >= max(known - LATE, 1)
-        return (h[-1] / h) ** self.alpha * decay / (1 - decay) * late
+        decay, late = self.shrink**alpha, np.arange(levels) >= max(known - LATE, 1)
+        return (h[-1] / h) ** alpha * decay / (1 - decay) * late
 
     def beyond(self, levels: int) -> float:
         """The bias with that many levels, the measured ones or more. One cannot show it."""

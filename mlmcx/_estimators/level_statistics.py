@@ -69,6 +69,7 @@ class MultilevelStatistics:
     alpha: float | None = None
     exact: int | None = None
     dimensionless: bool = True
+    replicates: int | None = None
 
     @cached_property
     def terms(self) -> list[Term]:

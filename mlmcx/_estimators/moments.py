@@ -6,6 +6,7 @@ from math import comb
 
 import numpy as np
 
+from mlmcx._estimators.sampling_error import effective_variance, scatter, unbiased
 from mlmcx._types import Floats
 
 Power = tuple[int, int]
@@ -21,12 +22,14 @@ def mean_of(x: Floats) -> Floats:
 class Moments:
     """The sums M_ij = sum (x - mean x)^i (y - mean y)^j over ``n`` >= 1 samples, for i + j >= 2.
 
-    Only deviations are ever summed, so a large mean costs no accuracy.
+    Only deviations are ever summed, so a large mean costs no accuracy. ``replicates`` are the
+    moments of independent parts, if the samples themselves are not independent.
     """
 
     n: int
     means: tuple[Floats, Floats]
     sums: dict[Power, Floats]
+    replicates: Sequence["Moments"] = ()
 
     @classmethod
     def of(cls, x: Floats, order: int = 2) -> "Moments":
@@ -90,7 +93,31 @@ class Moments:
 
     def covariance(self, power: Power = (1, 1)) -> Floats:
         """The unbiased second moment of that power; NaN for one sample."""
+        if self.replicates:
+            x, y = (
+                [part.means[k] for part in self.replicates] for k in (power[0] == 0, power[1] > 0)
+            )
+            return unbiased(self.sums[power], self.n, scatter(self.counts, x, y))
         return self.sums[power] * (1 / (self.n - 1) if self.n > 1 else np.nan)
+
+    @property
+    def counts(self) -> list[int]:
+        return [part.n for part in self.replicates]
+
+    def scatter(self, power: Power = (1, 0)) -> Floats:
+        """The variance of x's mean, or of the second moment of that power, from the replicates."""
+        if power == (1, 0):
+            return scatter(self.counts, [part.mean for part in self.replicates])
+        return scatter(self.counts, [p._about(*self.means)[power] / p.n for p in self.replicates])
+
+    def effective_variance(self) -> Floats:
+        """The V for which V / N is the squared error of x's mean."""
+        variance = self.central(2)
+        return (
+            effective_variance(variance, self.scatter(), self.counts)
+            if self.replicates
+            else variance
+        )
 
     def central(self, order: int) -> Floats:
         """The unbiased estimate (h-statistic) of x's central moment, from ``n`` >= ``order``."""

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from scipy.sparse import csr_array
 
-from mlmcx._estimators.moments import Moments
-from mlmcx._estimators.sampling_error import squared_error
+from mlmcx._estimators.moments import Moments, Power
+from mlmcx._estimators.sampling_error import effective_variance, squared_error
 from mlmcx._estimators.unseen import PointMasses
 from mlmcx._types import Floats
 
@@ -48,7 +48,8 @@ class Term:
 
     ``mean`` is the term's root mean square, with its sign if it is a single number. ``variance``
     is that of one sample, and ``unseen`` and ``tail`` are what events and outliers that no
-    sample met may add to it. What the samples do not determine is NaN.
+    sample met may add to it. ``gain`` is the factor by which Sobol points lessen the squared
+    error. What the samples do not determine is NaN.
     """
 
     samples: int = 0
@@ -58,10 +59,13 @@ class Term:
     unseen: float = 0.0
     tail: float = 0.0
     failed: int = 0
+    gain: float = 1.0
 
     @property
     def squared_error(self) -> float:
-        return squared_error(self.variance + self.unseen + self.tail, max(self.samples, 1))
+        return squared_error(
+            (self.variance + self.tail) / self.gain + self.unseen, max(self.samples, 1)
+        )
 
 
 def joint_moments(fine: Floats, coarse: Floats | None = None, *, mean_only: bool) -> Moments:
@@ -120,11 +124,21 @@ class Pairs:
         if statistic == "variance":
             scatter = average(np.maximum(sums[2, 2] - sums[1, 1] ** 2 / n, 0), volume)
             variance = scatter / (n - 1) * (n / (n - 2)) ** 2 if n > 2 else np.nan  # jackknife
-            return Term(n, 0.0, 0.0) if constant else Term(n, mean, variance)
+            return (
+                Term(n, 0.0, 0.0)
+                if constant
+                else Term(n, mean, variance, gain=self._gain(variance, (1, 1), volume))
+            )
         mean = 0.0 if abs(mean) <= noise else mean
         if constant:
             return Term(n, mean, 0.0)
         squares = average(sums[2, 0] ** 2, volume)
-        return Term(
-            n, mean, variance, n * average(sums[4, 0], volume) / squares if squares else np.nan
-        )
+        kurtosis = n * average(sums[4, 0], volume) / squares if squares else np.nan
+        return Term(n, mean, variance, kurtosis, gain=self._gain(variance, (1, 0), volume))
+
+    def _gain(self, variance: float, power: Power, volume: Floats | None) -> float:
+        if not self.moments.replicates or not 0 < variance < np.inf:
+            return 1.0
+        of_mean = average(self.moments.scatter(power), volume)
+        effective = effective_variance(variance, of_mean, self.moments.counts)
+        return float(variance / max(effective, ROUND_OFF * variance))

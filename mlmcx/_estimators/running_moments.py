@@ -11,6 +11,7 @@ from mlmcx._estimators.graph import Terms
 from mlmcx._estimators.hierarchy import split
 from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.moments import Moments
+from mlmcx._estimators.replicates import by_replicate, pooled
 from mlmcx._estimators.tables import SCALAR_ROWS, LevelTables, costs_in, level_statistics
 from mlmcx._types import Ints
 
@@ -50,7 +51,7 @@ class _LevelState:
         for (block,) in terms.hierarchy.blocks(
             level, rows, terms.variables, terms.levels[0], wanted
         ):
-            self.state = merge(self.state, self.chunk(block))
+            self.state = merge(self.state, by_replicate(self.chunk, terms.replicates(level), block))
             left[np.searchsorted(wanted, block.ids)] = False
         return wanted[left]
 
@@ -77,7 +78,7 @@ class RunningMoments:
 
     def states(self, levels: range, item: int) -> list[Any]:
         """One item of those levels' states; None where a level has no good sample."""
-        return [(state := self._levels[level].state) and state[item] for level in levels]
+        return [(state := pooled(self._levels[level].state)) and state[item] for level in levels]
 
     def statistics(self, tables: LevelTables) -> MultilevelStatistics:
         costs = [level.costs for level in self._levels.values()]

@@ -153,4 +153,5 @@ def level_statistics(
             (k for k, stored in enumerate(hierarchy.stored) if stored.attrs.get("exact")), None
         ),
         dimensionless=terms.widest.quantity.units == "1",
+        replicates=terms.replicates(0),
     )

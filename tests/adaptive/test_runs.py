@@ -56,7 +56,7 @@ def test_a_tolerance_extends_an_archive_and_then_has_nothing_to_do(out):
 
 def test_a_missed_tolerance_warns_with_the_error_reached(out):
     with pytest.warns(
-        RuntimeWarning, match=r"mean of a has an error of 0\.0.*Level 2 is the finest"
+        RuntimeWarning, match=r"mean of a has an error of 0\.\d+, not.*Level 2 is the finest"
     ):
         archive = STUDY.run(out, tolerance=1e-6, quantity="a", levels=3, workers=0)
     assert archive._snapshot.run_info["reached"] is False
