@@ -9,7 +9,7 @@ from mlmcx._adaptive.error_model import ErrorModel, bounded
 from mlmcx._adaptive.goal import FEWEST_SAMPLES, Scope
 from mlmcx._estimators import convergence
 from mlmcx._estimators.level_statistics import LevelStatistics
-from mlmcx._estimators.sampling_error import least_work, optimal_counts
+from mlmcx._estimators.sampling_error import least_work, optimal_counts, squared_error
 from mlmcx._types import Floats
 
 # Shares of the tolerance. The bias is known only roughly, so it counts for more than its square.
@@ -23,6 +23,7 @@ FUTILE = 1 / 3
 
 _TRUSTED = {"mean": 64, "variance": 512}
 _TRUST_SHARE = 0.15
+_BALANCED_FROM = 1.25
 _CHEAPEST = 1e-8
 _MOST = 1e18
 
@@ -122,9 +123,22 @@ class Planner:
 
     def _optimal(self, model: ErrorModel, error: float, floor: Floats) -> Floats:
         costs = (self._work / self._success)[: len(floor)]
-        return optimal_counts(
-            model.variances(len(floor)), costs, error, floor, model.rates(len(floor))
-        )
+        rates = model.rates(len(floor))
+        counts = optimal_counts(model.variances(len(floor)), costs, error, floor, rates)
+        doubling = (rates > _BALANCED_FROM) & (counts > floor)
+        if not doubling.any():
+            return counts
+        # Sobol points gain only in powers of two: round down, then double where that buys most.
+        success = self._success[: len(floor)]
+        down = 2 ** np.floor(np.log2(counts / success + 1e-9)) * success
+        counts = np.where(doubling, down, counts)
+        counts[counts < floor * (1 - 1e-9)] *= 2
+        while (
+            model.sampling_error(counts) > error and (doubling := doubling & (counts <= down)).any()
+        ):
+            shares = squared_error(model.variances(len(floor)), counts, rates)
+            counts[np.argmax(doubling * shares / (counts * costs))] *= 2
+        return counts
 
     def _plan(self, good: Floats) -> Allocation:
         n = len(good)

@@ -141,7 +141,12 @@ class Controller:
     def _checkpoint(
         self, levels: Sequence[LevelStatistics], asked: list[int], counts: list[int]
     ) -> list[int]:
-        """Halfway through what has not been seen, unless the round adds little."""
+        """Halfway through what has not been seen, unless the round adds little.
+
+        Half of a set of Sobol points would hide what the whole set gains.
+        """
+        if self._scope.replicates > 1:
+            return counts
         if len(counts) == len(asked) and sum(counts) <= _SMALL_ROUND * sum(asked):
             return counts
         ends = zip_longest((level.rows for level in levels), counts, fillvalue=0)

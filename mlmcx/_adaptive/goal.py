@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from mlmcx._errors import StudyError
 from mlmcx._estimators.pairs import Statistic
 from mlmcx._model import Model
+from mlmcx._sampling.noise import REPLICATES
 from mlmcx._sampling.settings import SamplingSettings
 
 _DEFAULT_MOST_LEVELS = 10
@@ -62,6 +63,7 @@ class Scope:
     declared_costs: Sequence[float] = ()
     insist: bool = False
     fewest_levels: int = 1
+    replicates: int = 1
 
     @classmethod
     def of(cls, settings: SamplingSettings, model: Model) -> "Scope":
@@ -69,9 +71,17 @@ class Scope:
         blocks = [model.block(level) or 1 for level in range(most)]
         costs = [cost for level in range(most) if (cost := model.declared_cost(level))]
         budget = None if settings.budget is None else 3600 * settings.budget
+        replicates = REPLICATES if model.noise == "sobol" else 1
         fewest = min((model.exact_level or 0) + 1, most)
         return cls(
-            most, settings.samples or (), budget, blocks, costs, bool(settings.levels), fewest
+            most,
+            settings.samples or (),
+            budget,
+            blocks,
+            costs,
+            bool(settings.levels),
+            fewest,
+            replicates,
         )
 
     def pilot(self) -> list[int]:
@@ -82,8 +92,8 @@ class Scope:
         return self.rounded([max(count, FEWEST_SAMPLES) for count in counts[: self.most_levels]])
 
     def rounded(self, counts: Sequence[int]) -> list[int]:
-        """Whole blocks, since part of one costs as much."""
-        blocks = [*self.blocks, *[1] * len(counts)]
+        """Whole blocks, since part of one costs as much, and as many points in each replicate."""
+        blocks = [max(block, self.replicates) for block in (*self.blocks, *[1] * len(counts))]
         return [-(-count // block) * block for count, block in zip(counts, blocks, strict=False)]
 
 

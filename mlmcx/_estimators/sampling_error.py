@@ -85,5 +85,5 @@ def _multiplier(errors: Floats, rates: Floats, total: float) -> float:
 def least_work(
     variances: Floats, costs: Floats, error: float = 1.0, rates: Floats | None = None
 ) -> float:
-    """The cost of the optimal counts without a floor: at rates of 1, (sum sqrt(V_l C_l))^2 / error^2."""
+    """The cost of the optimal counts without a floor: (sum sqrt(V_l C_l) / error)^2 at rate 1."""
     return float(optimal_counts(variances, costs, error, np.zeros(len(costs)), rates) @ costs)
