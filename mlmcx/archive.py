@@ -88,6 +88,39 @@ class Archive:
         """The names that estimators take: the stored quantities, then the derived ones."""
         return self._queries.quantities
 
+    def inputs(self, level: int) -> xr.DataArray:
+        """The standard normal inputs of each sample of a level, failed ones included.
+
+        They are drawn again from the seed. A Python model has them if it has a ``dimension``.
+
+        Parameters
+        ----------
+        level
+            An index into ``levels``.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy, with dims (sample, input) and the rows of ``levels[level]``.
+
+        Examples
+        --------
+        >>> import mlmcx
+        >>> first = mlmcx.Study(lambda level, z: (z[0], None), dimension=3)
+        >>> stored = first.run("first.zarr", samples=[16], workers=0)
+        >>> bool((stored.inputs(0)[:, 0] == stored.levels[0].q).all())
+        True
+        """
+        from mlmcx._rans.inputs import stored_noise
+        from mlmcx._sampling.inputs import lazy_inputs
+        from mlmcx._sampling.noise import Normals
+
+        stored = self._queries.level(level)
+        number = stored.attrs["level"]
+        flow = "flow" in stored.attrs
+        noise = stored_noise(stored, self.study, number) if flow else Normals.stored(stored)
+        return lazy_inputs(noise, self.study, number, self._queries.hierarchy.rows[number])
+
     def mesh(self, quantity: str, level: int = -1) -> Mesh | None:
         """The mesh on which a quantity lives.
 

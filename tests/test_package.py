@@ -33,7 +33,7 @@ ALLOWED = {
     "_study_file": {"_storage", "_sampling", "_rans"},
     "_report": {"_storage", "_estimators", "_sampling", "_closures", "_rans"},
     "_execution": ENGINE | {"_report", "_study_file"},
-    "archive": {"_storage", "_estimators", "_report"},
+    "archive": {"_rans", "_sampling", "_storage", "_estimators", "_report"},
     "run": BELOW | {"archive"},
     "study": BELOW | {"archive", "run"},
     "plot": {"_report", "archive", "run"},

@@ -17,7 +17,7 @@ _SAMPLING = 0.7**0.5
 _BIAS = 0.5
 _BIAS_WEIGHT = 2
 _SLACK = 1.035
-_BIAS_NOISE = 0.4
+_BIAS_NOISE = 1 / 3
 FUTILE = 1 / 3
 """With a sampling error of this share of the bias, more samples gain 5% at most."""
 

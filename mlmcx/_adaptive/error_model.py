@@ -7,6 +7,7 @@ from mlmcx._estimators import convergence
 from mlmcx._estimators.convergence import FASTEST_RATE, LATE
 from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.sampling_error import squared_error
+from mlmcx._estimators.unseen import FEW_EVENTS
 from mlmcx._types import Floats
 
 _PRIOR_SAMPLES = 8
@@ -21,6 +22,14 @@ _KURTOSIS = {"mean": 3, "variance": 15}  # of a normal variable, and of its squa
 def bounded(rate: float) -> float:
     """A fitted rate, kept to what is safe to extrapolate with."""
     return _USUAL_RATE if np.isnan(rate) else float(np.clip(rate, _SLOWEST_RATE, FASTEST_RATE))
+
+
+def _for_few_events(measured: MultilevelStatistics) -> float:
+    """A factor on the variances while all that varies is a few events, of no known size."""
+    whole = all(level.pairs.masses.whole for level in measured.levels if level.pairs)
+    events = sum(t.samples / t.kurtosis for t in measured.terms if t.variance > 0 and t.unseen)
+    rare = all(t.unseen for t in measured.terms) and 0 < events < FEW_EVENTS
+    return (FEW_EVENTS / events) ** 2 if rare and not whole else 1.0
 
 
 class ErrorModel:
@@ -54,7 +63,7 @@ class ErrorModel:
         noise = _EARLY_NOISE if early else _PLAIN_NOISE if plain else _NOISE
         self._bias = measured.bias_model(noise, floor=0)
         self._beta = bounded(convergence.fit_beta(self._h, terms).value)
-        self._variances = self._regularized()
+        self._variances = self._regularized() * _for_few_events(measured)
         self._gains = np.array([1.0 if t.unseen else t.gain for t in terms])
         points = np.maximum(self.good / (measured.replicates or np.inf), _FEWEST_POINTS)
         self._rates = 1 + np.clip(np.log(self._gains) / np.log(points), 0, 1)

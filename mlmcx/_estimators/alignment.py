@@ -95,7 +95,7 @@ class Alignment:
 
 
 def alignment(terms: Terms) -> Delayed:
-    return terms.finalize(_alignment, terms.states(_first_pass))
+    return terms.finalize(_alignment, terms.states(_first_pass, replicated=False))
 
 
 def _first_pass(block: Block) -> tuple[object, ...]:

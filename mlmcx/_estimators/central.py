@@ -9,16 +9,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
 from mlmcx._errors import StudyError
 from mlmcx._estimators.blocks import Block, difference, pointwise
 from mlmcx._estimators.graph import Terms, task
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate, product, raised
+from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.moments import Moments
-from mlmcx._estimators.pairs import prolong, telescope
+from mlmcx._estimators.pairs import Statistic, prolong, telescope
 from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._estimators.spread import Spread, correction_spread, member_spreads
+from mlmcx._estimators.tables import LevelTables
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats
 
@@ -28,9 +31,23 @@ Members = Sequence[Sequence[Any]]
 
 def mean(hierarchy: Hierarchy, variable: Variable) -> Estimate:
     terms = Terms.having(1, hierarchy, variable)
-    value = terms.finalize(_mean, terms.states(_own_means))
+    value = terms.finalize(_mean, terms.states(_own_means, replicated=False))
     error = terms.finalize(error_of_mean, terms.states(correction_spread))
-    return Estimate(terms, "mean", variable.quantity.units, value, error)
+    return Estimate(terms, "mean", variable.quantity.units, value, _bounded(terms, error, "mean"))
+
+
+def _bounded(terms: Terms, error: Delayed, statistic: Statistic) -> Delayed:
+    """A scalar's error with that of events that its samples have not met."""
+    if terms.size > 1:
+        return error
+    return task(
+        with_unseen, error, LevelTables(terms.hierarchy, terms.widest, statistic).statistics()
+    )
+
+
+def with_unseen(error: Floats, statistics: MultilevelStatistics) -> Floats:
+    unseen = sum(squared_error(term.unseen, term.samples) for term in statistics.summed.terms)
+    return np.hypot(error, unseen**0.5)
 
 
 def _own_means(block: Block) -> tuple[Moments, ...]:
@@ -51,6 +68,7 @@ def error_of_mean(terms: Terms, corrections: Sequence[Spread]) -> Floats:
     total: Any = 0.0
     for k, spread in enumerate(corrections):
         size, variance = spread.lifted(terms.grid(k))
+        variance = spread.effective_variance(terms.grid(k), variance)
         if k and spread.n == 1:  # What the transfer between meshes loses is no sampling error.
             offset = terms.hierarchy.transfer_error(terms.levels[k], terms.widest)
             size = (
@@ -84,7 +102,9 @@ def variance(hierarchy: Hierarchy, variable: Variable) -> Estimate:
     members = terms.finalize(lifted_members, terms.states(member_spreads))
     error = task(error_of, terms.states(_influences, _of_variance, members, None), 2)
     units = raised(variable.quantity.units, 2)
-    return Estimate(terms, "variance", units, task(variance_of, members), error, 2)
+    return Estimate(
+        terms, "variance", units, task(variance_of, members), _bounded(terms, error, "variance"), 2
+    )
 
 
 def _of_variance(_: None, cells: slice, member: Sequence[Floats], x: Floats) -> Floats:
@@ -175,5 +195,7 @@ def _influences(
 
 def error_of(influences: Sequence[Moments], spent: int) -> Floats:
     """sqrt(sum Var[influence] n / (n - spent)^2), which for a covariance is the jackknife's."""
-    squares = [squared_error(m.central(2), m.n) * (m.n / (m.n - spent)) ** 2 for m in influences]
+    squares = [
+        squared_error(m.effective_variance(), m.n) * (m.n / (m.n - spent)) ** 2 for m in influences
+    ]
     return np.sqrt(np.sum(squares, axis=0))

@@ -87,11 +87,12 @@ def trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
 
     Two error terms of opposite sign can give any rate between two corrections. So a fit above 1
     counts only as far as both of the last two steps confirm it, and less two standard errors.
-    A lower one is drawn towards 1 as far as its error leaves it open.
+    A lower one counts less one, and is drawn towards 1 as far as its error leaves it open.
     """
     fit = fit_alpha(h, terms)
     doubt = fit.error**2 / (fit.error**2 + _ALPHA_SPREAD**2)
-    alpha = np.fmax(fit.value - 2 * fit.error, np.fmin(fit.value + (1 - fit.value) * doubt, 1))
+    low = fit.value - np.minimum(fit.error, _ALPHA_SPREAD / 2)
+    alpha = np.fmax(fit.value - 2 * fit.error, np.fmin(low + (1 - low) * doubt, 1))
     late = range(max(len(terms) - LATE, 1), len(terms) - 1)
     steps = [fit_alpha(h[k - 1 : k + 2], terms[k - 1 : k + 2]) for k in late]
     signs = {np.sign(t.mean) for t in terms[1:][-LATE:] if t.mean**2 > 4 * t.squared_error}

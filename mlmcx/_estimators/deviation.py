@@ -147,7 +147,7 @@ def _error(levels: Sequence[Regression], states: Members, counts: list[int]) -> 
     for k, (level, (pseudo, _)) in enumerate(zip(levels, states, strict=True)):
         unseen = states[0][1] & (level.variances[-1] == 0)
         size = level.variance - (levels[k - 1].variance if k else 0)
-        seen = squared_error(pseudo.central(2), counts[k]) if level.n > 2 else size**2
+        seen = squared_error(pseudo.effective_variance(), counts[k]) if level.n > 2 else size**2
         own = np.where(unseen, own, seen)
         square = level.slope**4 * square + own
     value = std_of(levels)

@@ -10,6 +10,7 @@ import numpy as np
 from mlmcx._estimators import deviation
 from mlmcx._estimators.blocks import Block
 from mlmcx._estimators.convergence import SLOWEST_ALPHA
+from mlmcx._estimators.failures import failed_samples
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.pairs import average
@@ -26,6 +27,8 @@ _CONVERGED = 0.02
 _HEAVY_KURTOSIS = 100
 _SUSPECT_KURTOSIS = 15  # n samples show a kurtosis of n at most, so look at who carries it
 _LEADERS = 3
+_FEWEST_ALIKE = 4
+_NEARLY = 0.8
 _FEW_CELLS = 0.1
 _WORTH_DROPPING = 0.25
 
@@ -57,7 +60,9 @@ def diagnose(
         found = [
             *_unconverged(hierarchy),
             *_few_samples(statistics),
-            *_failures(hierarchy, reasons),
+            *_failures(tables, statistics, reasons),
+            *_no_events(statistics.summed, variable.name),
+            *_declared_rate(statistics),
             *_couplings(statistics),
             *_heavy_tails(statistics, tables),
             *_poorly_known_std(std_error, volume),
@@ -97,20 +102,38 @@ def _few_samples(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
 
 
 def _failures(
-    hierarchy: Hierarchy, reasons: Callable[[int], dict[int, str]]
+    tables: LevelTables, statistics: MultilevelStatistics, reasons: Callable[[int], dict[int, str]]
 ) -> Iterator[Diagnostic]:
-    for level in hierarchy.levels:
-        rows, failed = hierarchy.rows[level], hierarchy.failed(level)
-        why = {k: text for k, text in reasons(level).items() if k in rows} if failed else {}
-        if why:
-            first = min(why)
-            reason = why[first].strip().partition("\n")[0].rstrip(".")
-            message = (
-                f"{failed} of {len(rows)} samples failed on level {level} and are left out, which "
-                f"biases the estimates if they differ from the rest. Sample {first}: {reason}."
-            )
-            data = {"failed": failed, "ids": sorted(why)[:100], "reason": why[first]}
-            yield Diagnostic("failed_samples", "warning", level, message, data)
+    if found := failed_samples(tables, statistics, reasons):
+        message, data = found
+        yield Diagnostic("failed_samples", "warning", data["level"], message, data)
+
+
+def _no_events(statistics: MultilevelStatistics, name: str) -> Iterator[Diagnostic]:
+    terms = statistics.terms
+    if terms and terms[0].samples >= _FEWEST_ALIKE and not any(t.variance > 0 for t in terms):
+        message = (
+            f"{name} is the same in all {terms[0].samples} samples of its first level, and no "
+            "correction varies. If it should vary, check that the model draws its input from rng "
+            "and sets no seed of its own, or add samples to meet a rare event."
+        )
+        yield Diagnostic("no_events", "warning", None, message, {"samples": terms[0].samples})
+
+
+def _declared_rate(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
+    rates, declared = statistics.rates(), statistics.alpha
+    if declared and rates["alpha"] + 3 * rates["alpha_error"] < _NEARLY * declared:
+        message = (
+            f"The corrections shrink with order {rates['alpha']:.2f}, and the declared alpha is "
+            f"{declared:g}, so the bias is understated. Run again with a lower alpha."
+        )
+        yield Diagnostic(
+            "declared_alpha",
+            "warning",
+            None,
+            message,
+            {"declared": declared, "fitted": rates["alpha"]},
+        )
 
 
 def _couplings(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
@@ -160,7 +183,9 @@ def _heavy_tails(statistics: MultilevelStatistics, tables: LevelTables) -> Itera
     for level, term in zip(statistics.levels, statistics.terms, strict=True):
         if not level.pairs or not term.kurtosis > _SUSPECT_KURTOSIS:
             continue
-        leaders = tables.terms.state(level.level, _leaders, level.pairs.correction()).compute()
+        leaders = tables.terms.state(
+            level.level, _leaders, level.pairs.correction(), replicated=False
+        ).compute()
         share = float(leaders.squares.sum() / (term.variance * (term.samples - 1)))
         if term.kurtosis > _HEAVY_KURTOSIS or share > np.clip(6.6 / term.samples**0.5, 0.5, 0.9):
             message = (

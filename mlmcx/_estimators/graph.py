@@ -1,7 +1,7 @@
 """The Dask layer: chunk in tasks that read their own rows, combine in a tree, finalize in one."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from mlmcx._errors import ArchiveError
 from mlmcx._estimators.blocks import Grid, merge
 from mlmcx._estimators.hierarchy import Hierarchy, split
+from mlmcx._estimators.replicates import by_replicate, pooled
 from mlmcx._estimators.variables import Variable
 
 _TASK_VALUES = 2**24
@@ -77,16 +78,27 @@ class Terms:
         """The grids of a term's members."""
         return [self.grid(index), self.grid(index - 1)] if index else [self.grid(0)]
 
-    def state(self, level: int, chunk: Callable[..., Any], *parameters: Any) -> Delayed:
-        """Lazily, the merged state of ``chunk(*parameters, *blocks)`` over a level's blocks."""
-        node = self.node
-        return tree(
-            [task(_chunk, node, level, rows, chunk, *parameters) for rows in self._spans(level)]
-        )
+    def replicates(self, level: int) -> int | None:
+        """The number of independent replicates, if a level's samples are not independent."""
+        return self.hierarchy.stored[level].attrs.get("replicates")
 
-    def states(self, chunk: Callable[..., Any], *parameters: Any) -> list[Delayed]:
+    def state(
+        self, level: int, chunk: Callable[..., Any], *parameters: Any, replicated: bool = True
+    ) -> Delayed:
+        """Lazily, the merged state of ``chunk(*parameters, *blocks)`` over a level's blocks.
+
+        Unless it needs no ``replicated`` moments, a state keeps those of each replicate.
+        """
+        node, count = self.node, self.replicates(level) if replicated else None
+        spans = self._spans(level)
+        state = tree([task(_chunk, node, level, rows, count, chunk, *parameters) for rows in spans])
+        return task(pooled, state) if count else state
+
+    def states(
+        self, chunk: Callable[..., Any], *parameters: Any, replicated: bool = True
+    ) -> list[Delayed]:
         """The state of each term. ``parameters`` may come from an earlier pass."""
-        return [self.state(level, chunk, *parameters) for level in self.levels]
+        return [self.state(k, chunk, *parameters, replicated=replicated) for k in self.levels]
 
     def finalize(self, function: Callable[..., Any], *args: Any) -> Delayed:
         """Lazily, ``function(self, *args)``."""
@@ -99,12 +111,21 @@ class Terms:
 
 
 def _chunk(
-    terms: Terms, level: int, rows: range, chunk: Callable[..., Any], *parameters: Any
+    terms: Terms,
+    level: int,
+    rows: range,
+    replicates: int | None,
+    chunk: Callable[..., Any],
+    *parameters: Any,
 ) -> Any:
     # Once it has freed so large a block, glibc keeps smaller ones instead of faulting them in anew.
     np.empty(30 * 2**20, np.uint8)
     blocks = terms.hierarchy.blocks(level, rows, terms.variables, terms.levels[0])
-    return reduce(merge, (chunk(*parameters, *block) for block in blocks), None)
+    return reduce(
+        merge,
+        (by_replicate(partial(chunk, *parameters), replicates, *block) for block in blocks),
+        None,
+    )
 
 
 def _combine(states: list[Any]) -> Any:

@@ -31,6 +31,7 @@ from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats
 
 _REACH = 2.5  # errors of F; over fewer, its own noise would decide the slope
+_FEW_SAMPLES = 2
 _TAIL = 8  # A secant ends where the tail's probability has fallen by this factor.
 _STEP = 1.9  # just under 1.96, so that the interval holds the next whole value
 
@@ -56,20 +57,22 @@ def quantile(hierarchy: Hierarchy, variable: Variable, probabilities: ArrayLike)
         raise StudyError(f"A quantile's probability must be above 0 and below 1: {p.tolist()}.")
     known = alignment(terms)
     raw = _invert(terms, known, p)
-    value = task(_settled, known, raw, tree(terms.states(_nearest, known, raw)), p)
+    value = task(
+        _settled, known, raw, tree(terms.states(_nearest, known, raw, replicated=False)), p
+    )
     steps = terms.states(
         expectations, Alignment.step, known, task(_at_and_below, known, raw, value)
     )
     noise = task(_noise, known, p, steps)
     sides = _invert(terms, known, task(_either_side, p, noise))
-    error = task(_error, known, p, noise, raw, value, sides)
+    error = task(_error, known, p, steps[0], noise, raw, value, sides)
     return Estimate(terms, "quantile", variable.quantity.units, value, error, axis=coordinate)
 
 
 def _invert(terms: Terms, known: Delayed, p: Floats | Delayed) -> Delayed:
     wide = task(_bracket, known, p)
-    narrow = task(_narrow, wide, terms.states(_shares, known, wide))
-    return task(_measure, narrow, terms.states(_shares, known, narrow))
+    narrow = task(_narrow, wide, terms.states(_shares, known, wide, replicated=False))
+    return task(_measure, narrow, terms.states(_shares, known, narrow, replicated=False))
 
 
 def _bracket(known: Alignment, p: Floats) -> _Bracket:
@@ -148,10 +151,20 @@ def _binomial(known: Alignment, p: Floats) -> Floats:
     return np.sqrt(squared_error(p * (1 - p), known.samples[0]))
 
 
+def _first_error(known: Alignment, p: Floats, first: Moments) -> Floats:
+    """The error of F on the first level, at and just below the quantile.
+
+    It is binomial, less what Sobol points have gained, down to the share of a few samples.
+    """
+    binomial = np.broadcast_to(_binomial(known, np.tile(p, 2)), first.mean.shape)
+    share = np.nan_to_num(first.effective_variance() / first.central(2), nan=1.0)
+    return np.maximum(binomial * np.sqrt(share), np.minimum(binomial, _FEW_SAMPLES / first.n))
+
+
 def _noise(known: Alignment, p: Floats, steps: Sequence[Moments]) -> Floats:
     """The error of F at the quantile: at least the first term's, also beyond its samples."""
+    seen = np.maximum(error_of(steps, 0), _first_error(known, p, steps[0]))
     p = np.tile(p, 2)
-    seen = np.maximum(error_of(steps, 0), _binomial(known, p))
     unseen = unseen_corrections(known, steps, np.broadcast_to(p * (1 - p), seen.shape))
     return np.max(np.hsplit(np.sqrt(seen**2 + unseen), 2), axis=0)
 
@@ -162,7 +175,13 @@ def _either_side(p: Floats, noise: Floats) -> Floats:
 
 
 def _error(
-    known: Alignment, p: Floats, noise: Floats, raw: Floats, value: Floats, sides: Floats
+    known: Alignment,
+    p: Floats,
+    first: Moments,
+    noise: Floats,
+    raw: Floats,
+    value: Floats,
+    sides: Floats,
 ) -> Floats:
     """The error of F times the slope of a secant of Q (Woodruff), which needs no density.
 
@@ -175,7 +194,8 @@ def _error(
     smooth *= 1 + 0.8 * _binomial(known, p) / (p * (1 - p))
     stepped = np.abs(ends - value).max(axis=0) / (_STEP * noise)
     slope = np.where(known.discrete[:, None], stepped, smooth)
-    fitted = np.hypot(slope * _binomial(known, p), known.error(raw))
+    own = np.max(np.hsplit(_first_error(known, p, first), 2), axis=0)
+    fitted = np.hypot(slope * own, known.error(raw))
     return np.hypot(
         np.maximum(slope * noise, fitted), np.where(known.discrete[:, None], 0, value - raw)
     )

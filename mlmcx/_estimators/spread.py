@@ -6,6 +6,7 @@ needs only the covariances of neighbouring coarse cells. Prolonging the variance
 ignore how far neighbours move together, and extrapolate to negative values at a wall.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from scipy.sparse import csr_array
 
 from mlmcx._estimators.blocks import Block, Grid, Member, pointwise
 from mlmcx._estimators.moments import Moments, mean_of
+from mlmcx._estimators.pairs import prolong
+from mlmcx._estimators.sampling_error import effective_variance, scatter, unbiased
 from mlmcx._types import Floats, Ints
 
 
@@ -24,6 +27,7 @@ class Spread:
     mean: Floats
     sums: Floats
     pairs: tuple[Ints, Ints] | None = None
+    replicates: Sequence["Spread"] = ()
 
     @classmethod
     def of(cls, member: Member) -> "Spread":
@@ -44,6 +48,22 @@ class Spread:
 
     def lifted(self, grid: Grid) -> tuple[Floats, Floats]:
         """The mean and the unbiased variance on the finest mesh; NaN is that of one sample."""
+        mean, variance = self._as_if_independent(grid)
+        if self.replicates:
+            variance = unbiased(variance * (self.n - 1), self.n, self._scatter(grid))
+        return mean, variance
+
+    def effective_variance(self, grid: Grid, variance: Floats) -> Floats:
+        """The V for which V / N is the squared error of the mean, given the lifted ``variance``."""
+        if not self.replicates:
+            return variance
+        return effective_variance(variance, self._scatter(grid), [p.n for p in self.replicates])
+
+    def _scatter(self, grid: Grid) -> Floats:
+        means = [prolong(grid.lift, part.mean) for part in self.replicates]
+        return scatter([part.n for part in self.replicates], means)
+
+    def _as_if_independent(self, grid: Grid) -> tuple[Floats, Floats]:
         covariance = self.sums * (1 / (self.n - 1) if self.n > 1 else np.nan)
         if grid.lift is None or self.pairs is None:
             return self.mean, covariance

@@ -17,7 +17,12 @@ from mlmcx._estimators.tables import LevelTables
 from mlmcx._estimators.variables import Variable
 
 _BY_LEVEL = ("mean", "variance", "kurtosis", "consistency", "cost")
-_ERRORS = {"sampling": "sampling_error", "bias": "bias", "total": "total_error"}
+_ERRORS = {
+    "sampling": "sampling_error",
+    "bias": "bias",
+    "failures": "failure_bias",
+    "total": "total_error",
+}
 
 
 def _chunk(block: Block) -> tuple[Any, ...]:
@@ -48,6 +53,11 @@ class Stream:
             levels = tables.level_statistics(statistics.level_statistics())
             errors = tables.error(statistics.error())
             fields = self._fields(*(self._moments.states(tables.used, item) for item in (1, 2)))
+        if tables.terms.size == 1:
+            error = fields["standard_error"]
+            fields["standard_error"] = error.copy(
+                data=central.with_unseen(error.values, statistics)
+            )
         levels = levels[["samples", "failed", *_BY_LEVEL]]
         return fields.assign(
             {

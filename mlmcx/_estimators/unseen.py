@@ -14,6 +14,8 @@ from mlmcx._types import Floats
 
 _FURTHER_EVENTS = 2
 _HEAVY_KURTOSIS = 10
+FEW_EVENTS = 10
+"""Fewer say little of an event's size. Their number is about the samples over the kurtosis."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,10 @@ def unseen_variances(
     for k, (level, n) in enumerate(zip(masses, samples, strict=True)):
         nearest = squares[min(seen, key=lambda j: abs(j - k))] if seen else usual
         rare = 2 * (level.unchanged if k else level.ties) >= n or k not in squares
-        extra = _FURTHER_EVENTS * squares.get(k, nearest) / n * rare
+        square = squares.get(k, nearest)
+        if k in squares and n < FEW_EVENTS * kurtoses[k]:  # These few may all have been small.
+            square = max(square, squares.get(k - 1, 0.0))
+        extra = _FURTHER_EVENTS * square / n * rare
         below = k > 1 and variances[k - 1] > 0  # Corrections do not grow with the level.
         added.append(min(extra, variances[k - 1] + added[-1]) if below else extra)
     return added

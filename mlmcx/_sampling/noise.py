@@ -57,7 +57,9 @@ class Normals:
             if self.directions is None:
                 z[:, :count] = points
             else:
-                z += (points - z @ self.directions.T) @ self.directions
+                # Unlike BLAS, einsum rounds in the same way whatever the number of threads.
+                along = np.einsum("ni,ki->nk", z, self.directions)
+                z += np.einsum("nk,ki->ni", points - along, self.directions)
         return z if block else z[0]
 
     def warm_up(self) -> None:

@@ -75,6 +75,6 @@ def test_failed_samples_are_counted_with_their_reason(field):
     messages = [
         str(item) for item in field.archive.diagnostics("u") if item.kind == "failed_samples"
     ]
-    assert len(messages) == 2
-    assert messages[1].startswith("2 of 42 samples failed on level 1")
-    assert messages[1].endswith("Sample 0: It broke.")
+    (message,) = messages
+    assert message.startswith("3 of 351 samples failed (1, 2, 0 by level)")
+    assert message.endswith("Sample 7 of level 0: It broke.")
