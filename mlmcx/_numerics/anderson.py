@@ -74,6 +74,11 @@ class AndersonWindow:
         self._last, self._products = np.zeros((2, len(weights))), np.zeros((depth + 1, depth))
         self.correction = self.length = np.inf
 
+    @property
+    def state(self) -> Floats:
+        """The last ``x - dx``."""
+        return self._last[1].copy()
+
     def restart(self) -> None:
         """Forget all steps."""
         self._age = 0
@@ -86,7 +91,7 @@ class AndersonWindow:
         self.correction, self.length = _record(
             x, dx, self._weights, self._last, self._steps, slot, count, products
         )
-        new = self._last[1].copy()
+        new = self.state
         if count and np.isfinite(products[[slot, -1], :count]).all():
             scale = 1 / np.sqrt(products.diagonal()[:count] + 1e-300)
             gram = products[:count, :count] * scale * scale[:, None] + 1e-10 * np.eye(count)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from mlmcx._flows.case.builtin.grouping import group_cells
+from mlmcx._flows.case.builtin.grouping import group_cells, stack_faces
 from mlmcx._flows.case.builtin.level import Drive, MeshLevel
 from mlmcx._flows.case.builtin.mesh import (
     BoundaryFaces,
@@ -19,9 +19,11 @@ from mlmcx._types import Floats, Ints
 
 _FEWEST_CELLS = 500
 _LEAST_RATIO = 2.0
+_MOST_SKEW = 3.0
 # How many layers of cells are spared at most, and the share of all cells that they may hold.
 _WALL_LAYERS = 4, 0.15
 _EDGE_LAYERS = 8, 0.05
+_STEEP = 0.05, 0.1  # The jump of velocity, over the speed, that spares a face; and their share.
 _SHARP = 0.3  # The cosine between the normals of two walls that meet in an edge is below this.
 
 
@@ -43,7 +45,9 @@ def hierarchy(finest: MeshLevel, count: int | None = None) -> list[MeshLevel]:
 
 def agglomerate(level: MeshLevel) -> MeshLevel:
     """The next coarser level, with about half as many cells along each direction."""
-    return merged(level, group_cells(level.mesh, _removable(level), level.dimensions))
+    stacks = stack_faces(level.mesh, level.dimensions)
+    removable = _removable(level) & ~_steep(level, stacks)
+    return merged(level, group_cells(level.mesh, removable, stacks, level.dimensions))
 
 
 def _removable(level: MeshLevel) -> np.ndarray:
@@ -66,6 +70,19 @@ def _removable(level: MeshLevel) -> np.ndarray:
     spared = _layers(near, edges, *_EDGE_LAYERS, fewest=0) > 0
     owner, neighbour = mesh.inner.owner, mesh.inner.neighbour
     return (layer[owner] == layer[neighbour]) & ~spared[owner] & ~spared[neighbour]
+
+
+def _steep(level: MeshLevel, stacks: Ints) -> np.ndarray:
+    """The stacks of faces that a shear layer crosses, as where a flow separates."""
+    faces, sizes = level.mesh.inner, np.bincount(stacks)
+    jumps = norm(level.velocity[faces.owner] - level.velocity[faces.neighbour]) * (faces.seam == 0)
+    largest = np.zeros(len(sizes), np.float32)
+    np.maximum.at(largest, stacks, jumps * (sizes[stacks] > 3))
+    widths = (len(level.cells) / len(level)) ** (1 / level.dimensions)
+    steep = largest > _STEEP[0] * widths * np.quantile(norm(level.velocity), 0.9)
+    order = np.argsort(-largest, kind="stable")
+    steep[order[np.cumsum(sizes[order]) > _STEEP[1] * len(stacks)]] = False
+    return steep[stacks]
 
 
 def _layers(near: csr_array, first: Ints, most: int, share: float, *, fewest: int) -> Ints:
@@ -154,5 +171,7 @@ def _inner_faces(
     finer = mean @ np.hstack(sides(fine.depths[:, :1], fine.depths[:, 1:]))
     depths = np.clip(np.array([dot(unit(areas), near), -dot(unit(areas), far)]).T, finer, 4 * finer)
     seam = fine.seam[kept[first]]
-    coarse = InnerFaces(low[first], high[first], areas, near, -far, depths, seam, fine.turns)
+    coarse = InnerFaces(
+        low[first], high[first], areas, near, -far, depths, seam, fine.turns, _MOST_SKEW
+    )
     return coarse, csr_array(signed), csr_array(mean @ select)

@@ -49,7 +49,7 @@ class BaseFlow:
 
 
 class Coefficients(NamedTuple):
-    """What an input sets. ``diagonal`` is the boundary's part of the momentum matrix's."""
+    """What an input sets. ``diagonal`` holds the boundary's terms for ``kernels.set_mobility``."""
 
     nu: Floats
     boundary_nu: Floats
@@ -117,14 +117,18 @@ class Discretisation:
         faces, schemes, axes = self.base.mesh.inner, self.base.schemes, list(self.axes)
         cells = np.column_stack([faces.owner, faces.neighbour]).astype(np.uint32)
         cells[faces.seam > 0, 1] = np.arange(self.size, self.extent)
-        span = faces.near + faces.far
-        across = norm(faces.areas) / np.maximum(faces.depths.sum(axis=1), 0.05 * norm(span))
+        area = norm(faces.areas)
+        across = area / faces.depths.sum(axis=1)
+        skew = faces.areas - across[:, None] * (faces.near + faces.far)
+        skew /= np.maximum(1, norm(skew) / (faces.most_skew * (area + np.finfo(float).tiny)))[
+            :, None
+        ]
         arrays = (
             cells,
             faces.weights,
             faces.areas[:, axes],
             across,
-            (faces.areas - across[:, None] * span)[:, axes] * schemes.corrected,
+            skew[:, axes] * schemes.corrected,
             np.stack([faces.near, -faces.far], axis=1)[:, :, axes],
             np.tile(_CONVECTION[schemes.convection][:2], (len(cells), 1)),
             np.zeros((len(cells), len(axes) + 1)),
@@ -180,19 +184,40 @@ class Discretisation:
     def coefficients(self, nu: float, nu_t: Floats, source: Floats) -> Coefficients:
         """The coefficients for a molecular and an eddy viscosity."""
         boundary_nu, flux = nu + self.boundary_nu_t(nu_t), self.base.boundary_flux
-        follows = np.einsum("bjj->jb", self.follows)[:-1]
-        own = np.abs(follows * flux + (1 - follows) * boundary_nu * self.outer.across).max(axis=0)
-        diagonal = np.bincount(self.outer.cells, own - flux, self.extent)
+        follows = np.einsum("bjj->jb", self.conditions.follows)
+        own = follows * flux + (1 - follows) * boundary_nu * self.outer.across
+        diagonal = np.zeros((self.extent, 3))
+        diagonal[:, 0] = np.bincount(self.outer.cells, np.abs(own).max(axis=0) - flux, self.extent)
+        diagonal[:, 2] = np.bincount(
+            self.outer.cells, (own - own.min(axis=0)).mean(axis=0), self.extent
+        )
         return Coefficients(nu + self.extended(nu_t), boundary_nu, diagonal, source)
 
-    def _update_mobility(self, given: Coefficients) -> None:
-        schemes, sums = self.base.schemes, np.zeros((self.extent, 2))
-        sums[:, 0] = given.diagonal
-        linear, x = _CONVECTION[schemes.convection][0], self.state
-        kernels.add_diagonal(self.axes, self.inner, linear, self._smoothing, given.nu, x, sums)
-        volumes = self.base.mesh.volumes
-        kernels.set_mobility(self.live, volumes, float(schemes.relaxation), sums, self.mobility)
-        self.mobility[self.size :] = self.mobility[self.sources]
+    def _update_flux(self, given: Coefficients) -> None:
+        axes, inner, x = self.axes, self.inner, self.state
+        if self.live.any():
+            sums, volumes = given.diagonal.copy(), self.base.mesh.volumes
+            kernels.add_diagonal(axes, inner, self._smoothing, given.nu, x, sums)
+            relaxation = float(self.base.schemes.relaxation)
+            kernels.set_mobility(self.live, volumes, relaxation, sums, self.mobility)
+            self.mobility[self.size :] = self.mobility[self.sources]
+        kernels.inner_flux(axes, inner, self.mobility, x, self._gradient, self.flux)
+
+    def _limit_faces(self, given: Coefficients, viscous: Floats, upwind: Floats) -> None:
+        """The limiter needs the flux's direction, and the flux the limiter's implicit part."""
+        x, g, implicit = self.state, viscous, self._limiter != kernels.UPWIND_VECTOR
+        if self._limiter == kernels.LINEAR_SCALAR:  # It looks at the square of the speed.
+            x, g = np.zeros_like(x), np.zeros_like(g)
+            x[:, 0] = np.square(self.state[:, :-1]).sum(axis=1)
+            kernels.add_gradients(self.axes, self._pairs, *self._vectors, x, g)
+            g[self.size : self.extent] = g[self.sources] @ self.turns[:, :-1, :-1].swapaxes(1, 2)
+        self.inner.shares[:, 0] = 0
+        self._update_flux(given)
+        slope = 2 / max(self.base.schemes.coefficient, 1e-15)
+        g = g if implicit else upwind
+        kernels.face_limits(self.axes, self.inner, self._limiter, slope, self.flux, x, g)
+        if implicit:
+            self._update_flux(given)
 
     def gradient(self, limit: float = 0.0) -> Floats:
         """The gradients of the last state, under a limiter with this coefficient."""
@@ -231,13 +256,10 @@ class Discretisation:
         limited = {k: self.gradient(k) for k in (0.0, *self._limits)}
         viscous, upwind = limited[schemes.gradient_limit], limited[schemes.upwind_gradient_limit]
 
-        if self.live.any():
-            self._update_mobility(given)
-        kernels.inner_flux(axes, self.inner, self.mobility, x, g, self.flux)
         if self._limiter and not self.frozen:
-            slope = 2 / max(schemes.coefficient, 1e-15)
-            used = upwind if self._limiter == kernels.UPWIND_VECTOR else viscous
-            kernels.face_limits(axes, self.inner, self._limiter, slope, self.flux, x, used)
+            self._limit_faces(given, viscous, upwind)
+        else:
+            self._update_flux(given)
         r = np.zeros((self.extent, len(axes) + 1))
         kernels.start_balance(axes, self.base.mesh.volumes, g, given.source, r)
         kernels.inner_balance(axes, self.inner, given.nu, self.flux, x, viscous, upwind, parts, r)

@@ -38,7 +38,9 @@ class Equations:
         self._stress_flux: tuple[csr_array, Floats] | None = None
 
         zero = np.zeros(self.shape)
-        self._balance = scheme.balance(zero, scheme.coefficients(level.nu, level.nu_t, zero))
+        self.baseline_balance = scheme.balance(
+            zero, scheme.coefficients(level.nu, level.nu_t, zero)
+        )
         # Merged cells would let the mobility act on the error of the baseline's pressure in them.
         scheme.live = level.resolved
         self.traction = scheme.traction()
@@ -73,7 +75,7 @@ class Equations:
     def residual(self, change: Floats, given: Coefficients) -> Floats:
         """The imbalance of each cell, less the baseline's."""
         r = self.scheme.balance(change, given)
-        r -= self._balance
+        r -= self.baseline_balance
         cell, conductance = self.leak
         r[cell, -1] += conductance * change[cell, -1]
         return r

@@ -150,12 +150,9 @@ def face_limits(
             step = _extrapolation(axes, faces.spans, f, side, g, up, j)
             if limiter == UPWIND_VECTOR:
                 found, whole = found + step * share * jump, whole + step**2
-                continue
-            step -= _extrapolation(axes, faces.spans, f, 1 - side, g, up, j)
-            if limiter == LINEAR_VECTOR:
-                found, whole = found + step * jump, whole + jump**2
             else:
-                found, whole = found + 2 * x[up, j] * step, whole + jump * (x[down, j] + x[up, j])
+                step -= _extrapolation(axes, faces.spans, f, 1 - side, g, up, j)
+                found, whole = found + step * jump, whole + jump**2
         ratio = found / whole if whole != 0 else 1.0
         if limiter == UPWIND_VECTOR:
             faces.shares[f, 1] = min(max(ratio, 0.0), 1.0)
@@ -165,17 +162,18 @@ def face_limits(
 
 @bare_kernel
 def add_diagonal(
-    axes: Axes, faces: Inner, linear: float, offsets: Floats, nu: Floats, x: Floats, sums: Floats
+    axes: Axes, faces: Inner, offsets: Floats, nu: Floats, x: Floats, sums: Floats
 ) -> None:
     """Add to each cell's sum of the momentum matrix's other entries, and of their sizes.
 
-    The flux is ``offsets`` plus the interpolated one, and carries a ``linear`` share implicitly.
+    The flux is ``offsets`` plus the interpolated one.
     """
-    cells, weights, areas, across, _, _, _, _ = faces
+    cells, weights, areas, across, _, _, shares, _ = faces
     for f in range(len(cells)):
         o, n, w, phi = cells[f, 0], cells[f, 1], weights[f], offsets[f]
         for i in range(len(axes)):
             phi += areas[f, i] * (w * x[o, i] + (1 - w) * x[n, i])
+        linear = shares[f, 0]
         back = across[f] * (w * nu[o] + (1 - w) * nu[n]) + linear * w * phi
         back += (1 - linear) * max(phi, 0.0)
         sums[o, 0] += back - phi
@@ -188,10 +186,14 @@ def add_diagonal(
 def set_mobility(
     live: np.ndarray, volumes: Floats, relaxation: float, sums: Floats, mobility: Floats
 ) -> None:
-    """In the ``live`` cells, the volume over the relaxed diagonal, which must dominate."""
+    """In the ``live`` cells, the volume over the diagonal, made dominant and then relaxed.
+
+    The last of the ``sums`` is not relaxed: it evens out a boundary's terms for the components.
+    """
     for c in range(len(live)):
         if live[c]:
-            mobility[c] = relaxation * volumes[c] / max(abs(sums[c, 0]), sums[c, 1])
+            dominant = max(abs(sums[c, 0]), sums[c, 1])
+            mobility[c] = volumes[c] / (dominant / relaxation + sums[c, 2])
 
 
 @bare_kernel

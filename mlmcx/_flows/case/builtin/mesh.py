@@ -18,7 +18,7 @@ class InnerFaces:
 
     ``depths[f]`` are the lengths of both along the normal. A cyclic face is listed from each side,
     after the ordinary ones. Its ``seam`` is above 0, and it sees its neighbour turned by
-    ``turns[seam]``.
+    ``turns[seam]``. The non-orthogonal correction is at most ``most_skew`` times a face's area.
     """
 
     owner: Ints
@@ -29,6 +29,7 @@ class InnerFaces:
     depths: Floats
     seam: Ints
     turns: Floats
+    most_skew: float = np.inf
 
     @property
     def weights(self) -> Floats:
@@ -93,6 +94,7 @@ def face_mesh(flow: SolvedFlow) -> tuple[FaceMesh, Ints, Ints]:
     within, around = np.concatenate(inner), np.concatenate(outer)
     normals, near, onward = unit(flow.areas[within]), spans[within], np.concatenate(far)
     depths = np.abs([dot(normals, near), dot(normals, onward)]).T + np.finfo(float).tiny
+    depths *= np.maximum(1, 0.05 * norm(near + onward) / depths.sum(axis=1))[:, None]
     seam = np.repeat(np.arange(len(inner)), [len(faces) for faces in inner])
     heights = dot(unit(flow.areas[around]), spans[around])
     mesh = FaceMesh(

@@ -16,12 +16,14 @@ from mlmcx._flows.case.builtin.linearisation import Preconditioner, is_direct
 from mlmcx._numerics.anderson import AndersonWindow
 from mlmcx._types import Floats
 
-REVISION = 1
+REVISION = 2
 """Raised whenever a change to this package changes a result."""
 
 _DEPTH = 20  # Steps that Anderson acceleration remembers.
 _ROUNDING = 1e-11
+_CHATTER = 0.05  # The largest correction, over the change, that is put down to limiters.
 _TIME_STEPS = 60
+_MERGED_TIME_STEPS = 15
 _STEP_ITERATIONS = 8
 _COURANT = 30.0
 
@@ -73,10 +75,21 @@ class ChangeSolver:
             equations, self._iterations = self._equations, 0
             given = equations.coefficients(nu_t, tau)
             start = np.zeros(len(self._weights))
-            x = self._iterate(self._residual(given), self._shared(nu_t), start)
+            x = self._converge(given, self._shared(nu_t), start)
             if x is None:
                 x = self._pseudo_time(given)
             return self._change(x, given)
+
+    def imbalance(self) -> float:
+        """How far the baseline is from a solution: a Newton step's velocity over its own, as rms.
+
+        It means something on the user's mesh only.
+        """
+        with self._lock, np.errstate(all="ignore"):
+            step = self._shared(self.level.nu_t)(np.append(self._equations.baseline_balance, 0.0))
+            both = self._cells(step)[:, :-1], self.level.velocity
+            moved, own = (self.level.mesh.volumes @ np.square(u).sum(axis=1) for u in both)
+            return float(np.sqrt(moved / own))
 
     @cached_property
     def _equations(self) -> Equations:
@@ -138,6 +151,18 @@ class ChangeSolver:
             self._kept = share, self._inverse(np.zeros(len(self._weights)), given)
         return self._kept[1]
 
+    def _converge(self, given: Coefficients, inverse: Map, x: Floats) -> Floats | None:
+        """The steady state from x. Limiters that keep switching close to it are then held."""
+        scheme, window, residual = self._equations.scheme, self._window, self._residual(given)
+        found = self._iterate(residual, inverse, x)
+        if found is None and scheme.limited and window.correction < _CHATTER * window.length:
+            try:
+                scheme.frozen = True
+                return self._iterate(residual, inverse, window.state)
+            finally:
+                scheme.frozen = False
+        return found
+
     def _iterate(self, residual: Map, inverse: Map, x: Floats) -> Floats | None:
         """Anderson's iteration, until it has converged, or None once it stalls."""
         window, floor = self._window, _ROUNDING * np.sqrt(len(x))
@@ -163,12 +188,17 @@ class ChangeSolver:
 
         Each cell has its own step. Steps grow while they are easy to solve, and once one changes
         little, the steady equations are tried from there.
+
+        A merged mesh only predicts the user's, and any function of the input may do that without
+        bias. Failing there would drop samples that the user's mesh can solve. So it ends early,
+        with the state that it has reached.
         """
         steady, window = self._residual(given), self._window
         moving = [1] * len(self.level.components) + [0]
         mass = np.append(np.outer(self._throughput, moving), 0.0)
         x, courant, next_try = np.zeros(len(mass)), _COURANT, 0
-        for step in range(_TIME_STEPS):
+        merged = len(self.level) < len(self.level.cells)
+        for step in range(_MERGED_TIME_STEPS if merged else _TIME_STEPS):
             inverse, new, sizes = self._inverse(x, given, courant), x, []
             window.restart()
             for _ in range(_STEP_ITERATIONS):
@@ -185,10 +215,12 @@ class ChangeSolver:
                 courant *= 3 if len(sizes) <= _STEP_ITERATIONS / 2 else 1.5
             x, moved = new, (new - x) * self._weights
             if step >= next_try and _dot(moved, moved) <= (0.1 * window.length) ** 2:
-                found = self._iterate(steady, self._inverse(x, given), x)
+                found = self._converge(given, self._inverse(x, given), x)
                 if found is not None:
                     return found
                 next_try = step + 4
+        if merged:
+            return x
         raise NotConverged(
             f"The built-in solver found no steady flow on {len(self.level)} cells. If many "
             "samples fail, lower the closure's strength, or make a random stress implicit."
