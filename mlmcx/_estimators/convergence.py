@@ -12,7 +12,9 @@ from mlmcx._estimators.pairs import Term
 from mlmcx._types import Floats
 
 SLOWEST_ALPHA, FASTEST_RATE = 0.5, 6.0
-_ALPHA_SPREAD, _USUAL_ORDER = 0.5, 2.0
+_ALPHA_SPREAD, _SLOW_ORDER, _USUAL_ORDER = 0.5, 0.6, 2.0
+PLAIN = 9
+"""The squared errors beyond which a correction is plainly there."""
 LATE = 3
 """The number of corrections that the bias is judged by."""
 
@@ -87,12 +89,14 @@ def trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
 
     Two error terms of opposite sign can give any rate between two corrections. So a fit above 1
     counts only as far as both of the last two steps confirm it, and less two standard errors.
-    A lower one counts less one, and is drawn towards 1 as far as its error leaves it open.
+    A lower one counts less one. As far as its error leaves it open, it is drawn towards 1, or
+    towards a slow order if some correction is plainly there.
     """
     fit = fit_alpha(h, terms)
     doubt = fit.error**2 / (fit.error**2 + _ALPHA_SPREAD**2)
+    usual = _SLOW_ORDER if any(t.mean**2 > PLAIN * t.squared_error for t in terms[1:]) else 1
     low = fit.value - np.minimum(fit.error, _ALPHA_SPREAD / 2)
-    alpha = np.fmax(fit.value - 2 * fit.error, np.fmin(low + (1 - low) * doubt, 1))
+    alpha = np.fmax(fit.value - 2 * fit.error, np.fmin(low + (usual - low) * doubt, 1))
     late = range(max(len(terms) - LATE, 1), len(terms) - 1)
     steps = [fit_alpha(h[k - 1 : k + 2], terms[k - 1 : k + 2]) for k in late]
     signs = {np.sign(t.mean) for t in terms[1:][-LATE:] if t.mean**2 > 4 * t.squared_error}

@@ -85,11 +85,8 @@ def test_a_scalar_is_within_the_tolerance(simulate):
     check(errors, reported, tolerance)
 
 
-@pytest.mark.parametrize(
-    ("statistic", "tolerance", "coverage"), [("mean", 0.005, 0.95), ("variance", 0.003, 0.9)]
-)
-def test_a_field_is_within_the_tolerance(simulate, statistic, tolerance, coverage):
-    """An estimate of a variance is skewed, so its intervals cover less, as the manual says."""
+@pytest.mark.parametrize(("statistic", "tolerance"), [("mean", 0.005), ("variance", 0.003)])
+def test_a_field_is_within_the_tolerance(simulate, statistic, tolerance):
     errors, reported = [], []
     for seed in SEEDS:
         targets = [Target("u", statistic, tolerance)]
@@ -105,7 +102,7 @@ def test_a_field_is_within_the_tolerance(simulate, statistic, tolerance, coverag
         error = estimate(drawn, finest, statistic) - exact_growth(finest, statistic)
         errors.append(np.sqrt(np.mean(error**2)))
         reported.append(result.measured.error()["total"])
-    check(errors, reported, tolerance, coverage)
+    check(errors, reported, tolerance)
 
 
 def test_the_call_costs_at_most_a_third_more_than_the_published_driver(simulate):
