@@ -17,7 +17,6 @@ from pathlib import Path
 import dask
 import numpy as np
 import tomli_w
-import xarray as xr
 from matplotlib.figure import Figure
 
 import mlmcx
@@ -194,17 +193,6 @@ def draw_work(title, curves):
     return figure
 
 
-def tecplot_zones(file):
-    """Each zone of a Tecplot file in point order, by title, as a Dataset of its variables."""
-    head, *zones = file.read_text().split("ZONE T=")
-    names = [name.strip().lower() for name in head.partition("=")[2].split(",")]
-    for zone in zones:
-        title, _, numbers = zone.partition("\n")
-        columns = np.array(numbers.split(), float).reshape(-1, len(names)).T
-        data = {name: ("point", column) for name, column in zip(names, columns, strict=True)}
-        yield title.strip('" \r'), xr.Dataset(data, attrs={"label": "Balakumar"})
-
-
 def read_dns(folder):
     """By flow, the DNS data that the folder has, as (source, quantity, reference).
 
@@ -224,13 +212,11 @@ def read_dns(folder):
         wall = plot.read_reference(file, columns=["x", "tau_w", None], label="Peller")
         dns[HILL].append(("Peller", "tau_w", wall))
     for file in found["second hill's profiles"][:1]:
-        profiles = [
-            zone.assign(x=0 * zone.y + float(title.removeprefix("X=")), u=zone.uavg, v=zone.vavg)
-            for title, zone in tecplot_zones(file)
-        ]
+        columns = {"y": "Y", "u": "UAVG", "v": "VAVG"}
+        profiles = plot.read_reference(file, columns=columns, at={"x": "title"}, label="Balakumar")
         dns[HILL] += [("Balakumar", q, profiles) for q in "uv"]
     for file in found["second hill's wall"][:1]:
-        wall = dict(tecplot_zones(file))["Lower"]
+        wall = plot.read_reference(file, zone="Lower", label="Balakumar")
         dns[HILL].append(("Balakumar", "tau_w", wall.assign(tau_w=wall.cf / 2)))
     for file in found["duct"][:1]:
         duct = plot.read_reference(file, label="Pinelli")  # its walls are at 0, and ours at 1

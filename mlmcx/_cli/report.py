@@ -1,6 +1,8 @@
 """``mlmcx report``."""
 
+import re
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import click
 
@@ -20,7 +22,9 @@ from mlmcx._errors import StudyError
     "references",
     metavar="FILE[@x=VALUE]",
     multiple=True,
-    help="A table of DNS or experimental data, with any coordinate that it lacks. Repeatable.",
+    help="A table of DNS or experimental data. Repeatable. After @, separated by commas: any "
+    "coordinate that it lacks (x=2, or x=title for each Tecplot zone's own), columns=y:u:v, and "
+    "last zone=TITLE.",
 )
 def command(
     archive: str, out: Path | None, quantity: str | None, references: tuple[str, ...]
@@ -31,7 +35,7 @@ def command(
     from mlmcx._report.report import report_html
 
     opened = ArchiveQueries.open(archive)
-    tables = [read_reference(path, at=at) for path, at in map(_located, references)]
+    tables = [read_reference(path, **options) for path, options in map(_options, references)]
     if out is None:
         beside = Path(PurePosixPath(opened.path).name if "://" in opened.path else opened.path)
         out = beside.with_name(f"{beside.name.removesuffix('.zarr')}.html")
@@ -43,15 +47,26 @@ def command(
     click.echo(f"Wrote {out}")
 
 
-def _located(argument: str) -> tuple[str, dict[str, float]]:
-    """``profile.dat@x=2,z=0.5`` as a path and its fixed coordinates."""
-    path, mark, coordinates = argument.rpartition("@")
-    if not mark or Path(argument).exists():
+def _options(argument: str) -> tuple[str, dict[str, Any]]:
+    """``profile.dat@x=2,zone=top wall`` as a path and the options of ``read_reference``."""
+    if "@" not in argument or Path(argument).exists():
         return argument, {}
+    # A title may hold commas and @, so it comes last and takes the rest.
+    head, *zone = re.split(r"(?<=[@,])\s*zone\s*=", argument, maxsplit=1)
+    path, _, text = head.rpartition("@")
+    options: dict[str, Any] = {"at": {}}
+    if zone:
+        options["zone"] = int(zone[0]) if zone[0].strip().isdecimal() else zone[0]
     try:
-        pairs = (pair.split("=") for pair in coordinates.split(","))
-        return path, {axis.strip(): float(value) for axis, value in pairs}
+        for pair in text.split(",")[: -1 if zone else None]:
+            key, value = (part.strip() for part in pair.split("="))
+            if key == "columns":
+                options[key] = [name.strip() or None for name in value.split(":")]
+            else:
+                options["at"][key] = value if value == "title" else float(value)
     except ValueError:
         raise StudyError(
-            f"--reference {argument}: write coordinates after the file as in data.csv@x=2.5,z=0."
+            f"--reference {argument}: write options after the file as in data.csv@x=2.5,z=0 or "
+            "data.dat@x=title,columns=y:u,zone=TITLE."
         ) from None
+    return path, options

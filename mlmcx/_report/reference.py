@@ -15,6 +15,7 @@ from mlmcx._meshes.transfer import interpolation
 from mlmcx._report import geometry
 from mlmcx._report.estimates import QuantityMoments, estimate
 from mlmcx._tables.columns import Columns, read_table
+from mlmcx._tables.zones import Zones
 from mlmcx._types import Floats
 
 Reference = xr.Dataset | Sequence[xr.Dataset]
@@ -24,7 +25,8 @@ def read_reference(
     path: str | PathLike[str],
     *,
     columns: Columns | None = None,
-    at: Mapping[str, float] | None = None,
+    at: Mapping[str, float | str] | None = None,
+    zone: Zones | None = None,
     decimal: str | None = None,
     label: str = "reference",
 ) -> xr.Dataset:
@@ -35,13 +37,18 @@ def read_reference(
     Parameters
     ----------
     path
-        A table separated by white space, commas, semicolons or tabs.
+        A table separated by white space, commas, semicolons or tabs; Tecplot text; or one of
+        OpenFOAM's sampled sets.
     columns
         By default the header names the columns, in lower case and without units: ``U/Ubulk``
         becomes ``u``. Otherwise give a name for each column, None to skip one, or a mapping such
         as ``{"y": "height", "u": 2}`` from names to headers or positions counted from 0.
     at
-        Coordinates that all rows share and the file lacks, such as ``{"x": 2.0}``.
+        Coordinates that all rows share and the file lacks, such as ``{"x": 2.0}``. With
+        ``{"x": "title"}`` each Tecplot zone has the x in its title, such as ``x/H=4``.
+    zone
+        The Tecplot zone to read: its title, in which ``*`` stands for any text, its position
+        counted from 0, or a list of those.
     decimal
         ``"."`` or ``","``, for a file that leaves it in doubt.
     label
@@ -58,13 +65,8 @@ def read_reference(
     array([1. , 1.2])
     """
     path = Path(path).expanduser()
-    table = read_table(path, columns, decimal)
+    table = read_table(path, columns, decimal, zone=zone, at=at)
     data = xr.Dataset({name: ("point", values) for name, values in table.items()})
-    for axis, value in (at or {}).items():
-        if axis not in AXES or axis in data:
-            why = "is a column of the file already" if axis in data else "is not x, y or z"
-            raise StudyError(f"{path}: {axis!r}, given as a fixed coordinate, {why}.")
-        data[axis] = "point", np.full(data.sizes.get("point", 0), float(value))
     return data.assign_attrs(label=label, source=str(path))
 
 

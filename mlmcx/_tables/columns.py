@@ -3,11 +3,17 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from mlmcx._errors import StudyError, suggest
 from mlmcx._meshes.mesh import AXES
-from mlmcx._tables.parse import Table, parse_table
+from mlmcx._tables.parse import Table, read_lines
+from mlmcx._tables.sampled_sets import set_header
+from mlmcx._tables.tecplot import Zone, split_zones
+from mlmcx._tables.zones import Zones, choose, station
 from mlmcx._types import Floats
 
 Columns = Sequence[str | None] | Mapping[str, str | int]
@@ -25,18 +31,61 @@ _ALIASES = {
 
 
 def read_table(
-    path: Path, columns: Columns | None = None, decimal: str | None = None
+    path: Path,
+    columns: Columns | None = None,
+    decimal: str | None = None,
+    *,
+    zone: Zones | None = None,
+    at: Mapping[str, float | str] | None = None,
 ) -> dict[str, Floats]:
     """The numeric columns of a file by name, with NaN for missing values.
 
     By default the header gives the names, in lower case and without units. It must name x, y or
     z. Otherwise ``columns`` holds a name or None for each column, or maps names to headers or to
-    positions from 0.
+    positions from 0. ``zone`` chooses among Tecplot's zones. ``at`` adds coordinates, each a number
+    or "title" for the one in each zone's title.
     """
     if decimal not in (None, ".", ","):
         raise StudyError(f'decimal must be "." or ",", not {decimal!r}.')
-    table = parse_table(path, decimal)
-    return {name: table.columns[i] for name, i in _positions(path, table, columns).items()}
+    at = at or {}
+    for axis in at:
+        if axis not in AXES:
+            raise StudyError(f"{path}: {axis!r}, given as a fixed coordinate, is not x, y or z.")
+    titled = [axis for axis in at if at[axis] == "title"]
+    zones = choose(split_zones(path, read_lines(path)), zone, titled)
+    parts = [_read_zone(one, columns, decimal, at) for one in zones]
+    if any(set(part) != set(parts[0]) for part in parts):
+        raise StudyError(f"{path}: the zones have different columns. Read each by itself.")
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _read_zone(
+    zone: Zone, columns: Columns | None, decimal: str | None, at: Mapping[str, float | str]
+) -> dict[str, Floats]:
+    path, table = zone.path, zone.table(decimal)
+    if not _header(table) and (names := set_header(path, table)):
+        if columns is None and not names[0]:
+            raise StudyError(
+                f"{path} does not say whether its first column is x, y, z or a distance. Name it, "
+                f"as in columns={['y', *map(_plain_name, names[1:])]}, or sample with `axis xyz`."
+            )
+        table = replace(table, headers=[*table.headers, names])
+    data = {name: table.columns[i] for name, i in _positions(path, table, columns).items()}
+    size = len(next(iter(data.values()), ()))
+    for axis, value in at.items():
+        if axis in data:
+            raise StudyError(
+                f"{path}: {axis!r}, given as a fixed coordinate, is a column of the file already."
+            )
+        try:
+            data[axis] = np.full(size, station(zone, axis) if value == "title" else float(value))
+        except StudyError:
+            raise
+        except (TypeError, ValueError):
+            raise StudyError(
+                f'{path}: the fixed {axis} must be a number or "title", not {value!r}.'
+            ) from None
+    return data
 
 
 def _plain_name(header: str) -> str:

@@ -23,6 +23,8 @@ _END_COMMENT = re.compile(rf"\s({_HASH}|!|//).*")
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _DELIMITERS = (";", "\t", "|", ",", None)
 
+Lines = dict[int, str]  # by their number in the file, from 1
+
 
 @dataclass(frozen=True)
 class Table:
@@ -42,30 +44,47 @@ class _Row:
     fields: list[str]
 
 
-def parse_table(path: Path, decimal: str | None = None) -> Table:
-    """Read a table separated by white space, commas, semicolons, tabs or bars."""
-    lines = read_text(path, fallback="cp1252").replace("\u2212", "-").split("\n")
-    plain = {
+def read_lines(path: Path) -> Lines:
+    return dict(enumerate(read_text(path, fallback="cp1252").replace("\u2212", "-").split("\n"), 1))
+
+
+def uncommented(lines: Lines) -> Lines:
+    """The lines that are neither blank nor comments, without the comments at their ends."""
+    return {
         number: _END_COMMENT.sub("", line)
-        for number, line in enumerate(lines, 1)
+        for number, line in lines.items()
         if re.search(r"\w", line) and not _COMMENT.match(line)
     }
+
+
+def words(line: str) -> list[str]:
+    """The line's values, if a comma is a separator like any other."""
+    return _split(re.sub("[,;|]", " ", line), None)
+
+
+def parse_table(path: Path, lines: Lines, decimal: str | None = None) -> Table:
+    """The table in these lines, separated by white space, commas, semicolons, tabs or bars."""
+    plain = uncommented(lines)
     delimiter = _delimiter(list(plain.values())[-200:])
     rows = _body(path, [_Row(number, _split(line, delimiter)) for number, line in plain.items()])
     width = Counter(len(row.fields) for row in rows).most_common(1)[0][0]
     for row in rows:
         if len(row.fields) != width:
             raise StudyError(
-                f"{path}, line {row.line}: {lines[row.line - 1].strip()[:80]!r} has "
+                f"{path}, line {row.line}: {lines[row.line].strip()[:80]!r} has "
                 f"{len(row.fields)} values where the other rows have {width}. Write NaN for a "
                 "missing value, or put # before the line."
             )
     numeric = [i for i in range(width) if any(_NUMBER.fullmatch(row.fields[i]) for row in rows)]
     _check_decimals(path, rows, numeric, decimal)
     columns = {i: np.array([_value(path, row, i) for row in rows]) for i in numeric}
-    above = reversed(lines[: rows[0].line - 1])
-    headers = [names for line in above if (names := _names(line, delimiter, width))]
-    return Table(columns, width, headers)
+    above = [line for number, line in lines.items() if number < rows[0].line]
+    return Table(columns, width, headers(above, delimiter, width))
+
+
+def headers(above: list[str], delimiter: str | None, width: int) -> list[list[str]]:
+    """The names in each line that has one for every column, the last line first."""
+    return [names for line in reversed(above) if (names := header_names(line, delimiter, width))]
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -131,7 +150,12 @@ def _check_decimals(path: Path, rows: list[_Row], numeric: list[int], decimal: s
 
 
 def _value(path: Path, row: _Row, column: int) -> float:
-    text = row.fields[column].casefold()
+    return to_number(path, row.fields[column], f"line {row.line}, column {column + 1}")
+
+
+def to_number(path: Path, cell: str, place: str) -> float:
+    """A cell's value, or NaN if it is missing. ``place`` says where it is, for the error."""
+    text = cell.casefold()
     if text in _MISSING:
         return np.nan
     if _NUMBER.fullmatch(text):
@@ -139,13 +163,12 @@ def _value(path: Path, row: _Row, column: int) -> float:
         if np.isfinite(value):
             return value
     raise StudyError(
-        f"{path}, line {row.line}, column {column + 1}: {row.fields[column]!r} is not a finite "
-        "number. Write it without units or thousands separators, write NaN if it is missing, "
-        "or put # before the line."
+        f"{path}, {place}: {cell!r} is not a finite number. Write it without units or thousands "
+        "separators, write NaN if it is missing, or put # before the line."
     )
 
 
-def _names(line: str, delimiter: str | None, width: int) -> list[str] | None:
+def header_names(line: str, delimiter: str | None, width: int) -> list[str] | None:
     """The line as one name for each column, if it splits that way."""
     if marker := _COMMENT.match(line):
         line = line[marker.end() :].lstrip(" ")

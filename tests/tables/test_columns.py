@@ -76,7 +76,7 @@ def test_the_decimal_option_settles_a_doubt(read):
         ("y u\n1.O 2\n2 3\n3 4\n", {}, "line 2, column 1: '1.O'"),
         ("y,u,v\n1,2,3\n#DIV/0!,2,3\n", {}, "line 3, column 1: '#DIV/0!'"),
         ("y u\n1 2\n2 ******\n", {}, r"line 3, column 2: '\*+'"),
-        ("y u\n1 2\nZONE T=b\n2 3\n", {}, "line 3, column 1: 'ZONE'"),
+        ("y u\n1 2\nsecond run\n2 3\n", {}, "line 3, column 1: 'second'"),
         ("y,u\n0,5,1,25\n1,5,2,25\n", {}, "4 columns and no header"),
         ("1 2\n3 4\n", {}, "2 columns and no header"),
         ("y U u\n1 2 3\n", {}, "columns 2 and 3 both read as 'u'"),
