@@ -50,8 +50,10 @@ class Zone:
 
     def table(self, decimal: str | None = None) -> Table:
         """The zone's numbers."""
+        # As comments, the lines above may name columns but are never taken for numbers.
+        titles = self.above | {n: f"# {line}" for n, line in uncommented(self.above).items()}
         if not (self.variables or self.settings):
-            return parse_table(self.path, self.above | self.lines, decimal)
+            return parse_table(self.path, titles | self.lines, decimal)
         self._refuse_unsupported()
         names = ["".join(parts) for parts in _NAME.findall(self.variables)]
         content = uncommented(self.lines)
@@ -60,7 +62,7 @@ class Zone:
         packing = self.settings.get("datapacking", self.settings.get("f", "")).lower()
         block, points = packing.endswith("block"), self._points()
         if not (block or self._elements() or self._wraps(rows, len(names), points)):
-            return parse_table(self.path, self.above | self.lines, decimal)
+            return parse_table(self.path, titles | self.lines, decimal)
         if not names:
             raise self._error("has no VARIABLES line above it to name its values. Add one.")
         values = [

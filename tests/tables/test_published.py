@@ -28,6 +28,7 @@ FORMS = {
     "the same header twice": f"{NAMES}ZONE I=1\n1 .5 -3 7\n{NAMES}ZONE I=1\n2 .5 4 8\n",
     "a plain title": f"Re 2800\n{NAMES}ZONE T=a\n{POINTS}",
     "a title with numbers": f"Re 2800 run 4\n{NAMES}ZONE T=a\n{POINTS}",
+    "a plain header over two zones": "y u v k\nZONE\n1 .5 -3 7\nZONE\ny u v k\n2 .5 4 8\n",
     "a column named zone": "zone,y,u,v,k\na,1,.5,-3,7\nb,2,.5,4,8\n",
     "units without quotes": f"variables = y [m] u [m/s] v [m/s] k [J/kg]\n{POINTS}",
 }
