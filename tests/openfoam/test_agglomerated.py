@@ -1,6 +1,9 @@
 """Agglomerated levels where OpenFOAM is installed: as the last level, and to solve a case first."""
 
+import base64
+import re
 import tomllib
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -21,15 +24,37 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("closure", ["rev", "rrst"])
-def test_the_last_level_is_simplefoams_own(diffuser, closure, tmp_path):
+def reshape(case, shape):
+    """The diffuser as it is, as a box with a slip roof, or as a wedge round a core."""
+    blocks = "system/blockMeshDict"
+    if shape == "solid":
+        case.edit(blocks, "(24 10 1)", "(12 6 4)")
+        case.edit(blocks, "type empty", "type symmetry")
+        case.edit("0/*", "type empty", "type symmetry")
+        case.edit("0/U", "roof { type noSlip", "roof { type slip")
+    if shape == "wedge":
+        text = (case.path / blocks).read_text()
+        corners = [(0, 0.2), (2, 0.1), (2, 0.6), (0, 0.6)]
+        points = " ".join(f"({x} {y} {side * y / 50})" for side in (-1, 1) for x, y in corners)
+        case.edit(blocks, re.search(r"vertices .*", text)[0], f"vertices ({points});")
+        sides = "back { type wedge; faces ((0 3 2 1)); } front { type wedge; faces ((4 5 6 7)); }"
+        case.edit(blocks, re.search(r"sides .*", text)[0], sides)
+        case.edit("0/*", "sides { type empty", '"(back|front)" { type wedge')
+
+
+@pytest.mark.parametrize(
+    ("shape", "closure"), [("plane", "rev"), ("wedge", "rrst"), ("solid", "rev")]
+)
+def test_the_last_level_is_simplefoams_own(diffuser, shape, closure, tmp_path):
+    reshape(diffuser, shape)
     before, study = diffuser.snapshot(), tmp_path / "study.toml"
     assert "first solves it in OpenFOAM" in cli("init", diffuser.path)
     if closure == "rrst":
         stress = 'kind = "rrst"\nimplicit = true #'
         text = study.read_text().replace('kind = "rev"', stress, 1)
         study.write_text(text.replace("variance = 0.1", "dispersion = 0.2"))
-    said = cli("run", study, "--samples", "8,4,3", "--workers", 0)
+    mlmcx.Study.load(study).run("study.zarr", samples=[8, 4, 3], workers=0)
+    said = cli("status", "study.zarr")
     assert "simpleFoam's own, from 3 solves. The built-in solver agreed" in said
     assert diffuser.snapshot() == before
     archive = mlmcx.open("study.zarr")
@@ -64,6 +89,27 @@ def test_another_solver_changes_only_the_last_level(diffuser, own, other):
     assert cli("run", "study.toml", "--dry-run", "--solver", other) == cli(
         "run", "other.toml", "--dry-run"
     )
+
+
+def test_a_solid_case_exports_its_true_cells_without_openfoam(diffuser, monkeypatch):
+    reshape(diffuser, "solid")
+    diffuser.run("blockMesh")
+    diffuser.run("simpleFoam")
+    monkeypatch.setattr("mlmcx._openfoam.installation._USUAL_BASHRCS", ())
+    monkeypatch.setenv("PATH", "")
+    cli("init", diffuser.path)
+    archive = mlmcx.Study.load("study.toml").run("study.zarr", samples=[4, 3], workers=0)
+    cli("export", "study.zarr")
+    types = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+    arrays = {
+        a.get("Name"): np.frombuffer(base64.b64decode(a.text), types[a.get("type")], offset=8)
+        for a in ElementTree.parse("study-vtk/cell.vtu").iter("DataArray")
+    }
+    faces = arrays["faces"].reshape(-1, 31)[:, 1:].reshape(-1, 6, 5)[..., 1:]
+    a, b, c, d = np.moveaxis(arrays["points"].reshape(-1, 3)[faces], 2, 0)
+    volumes = (np.cross(c - a, d - b) * (a + b + c + d)).sum(axis=(1, 2)) / 24
+    np.testing.assert_allclose(volumes, archive.mesh("u").volume)
+    np.testing.assert_allclose(arrays["u_mean"], archive.mean("u"))
 
 
 def test_what_the_built_in_solver_lacks_is_left_to_openfoam(diffuser, tmp_path):

@@ -1,6 +1,7 @@
 """A user's solved case on agglomerated levels, on a machine without OpenFOAM."""
 
 import base64
+import gzip
 import tomllib
 from xml.etree import ElementTree
 
@@ -162,6 +163,33 @@ def test_from_init_to_paraview(channel, tmp_path, monkeypatch):
     )
     channel.edit("constant/transportProperties", "0.01", "0.02")
     assert "files" in cli("run", "study.toml", "--samples", "4,3", "--workers", 0, code=1)
+
+
+def test_fields_that_do_not_solve_the_case_are_a_warning(load, channel, tmp_path):
+    def findings(out):
+        archive = load().run(tmp_path / out, samples=[2], workers=0)
+        return [finding.kind for finding in archive.diagnostics("u")]
+
+    assert "unconverged_baseline" not in findings("a.zarr")
+    channel.edit("constant/transportProperties", "0.01", "0.1")
+    assert "unconverged_baseline" in findings("b.zarr")
+
+
+def test_the_other_lines_files_are_the_same_study(load, channel):
+    before = load()._loaded.record["identity"]
+    for name in ("transportProperties", "turbulenceProperties", "fvOptions"):
+        (channel.path / "constant" / name).unlink()
+    channel.write("system/controlDict", "application foamRun; solver incompressibleFluid;")
+    channel.write("constant/physicalProperties", "viscosityModel constant; nu 0.01 [m^2/s];")
+    channel.write("constant/momentumTransport", "simulationType RAS; RAS { model myOwn; }")
+    channel.write(
+        "system/fvConstraints", "pump { type meanVelocityForce; select all; Ubar (1 0 0); }"
+    )
+    for name in ("500/U", "constant/polyMesh/faces"):
+        file = channel.path / name
+        file.with_suffix(".gz").write_bytes(gzip.compress(file.read_bytes()))
+        file.unlink()
+    assert load()._loaded.record["identity"] == before
 
 
 OPTIONS = "constant/fvOptions"

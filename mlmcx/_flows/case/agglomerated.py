@@ -9,6 +9,7 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from scipy.sparse import eye_array
 
 from mlmcx._errors import StudyError
@@ -16,13 +17,14 @@ from mlmcx._flow_solver import FlowLevel, FlowSolver
 from mlmcx._flows.case.builtin.agglomeration import hierarchy
 from mlmcx._flows.case.builtin.cost import estimate
 from mlmcx._flows.case.builtin.level import MeshLevel, finest_level
-from mlmcx._flows.case.builtin.solver import REVISION
+from mlmcx._flows.case.builtin.solver import REVISION, ChangeSolver
 from mlmcx._flows.case.change_level import ChangeLevel, Measured
 from mlmcx._flows.case.conditions import Unrepresented
 from mlmcx._flows.case.merged_meshes import cell_step, face_step
 from mlmcx._flows.case.openfoam import UserCase
 from mlmcx._flows.case.quantities import CaseQuantities
 from mlmcx._flows.case.solution import CaseSolution, holds_solution, require_represented
+from mlmcx._flows.case.sources import has_constant_force
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._memory import require_memory
 from mlmcx._meshes.mesh import Mesh
@@ -38,6 +40,13 @@ _BYTES_A_CELL = 4000
 _MOST_BYTES_BELOW_OPENFOAM = 2e9
 
 
+class _Found(dict[str, Any]):
+    """What copies with other levels share. A worker finds it again sooner than it would get it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Found, ()
+
+
 class AgglomeratedCase(FlowSolver):
     """``user`` is the case as it was read. It is ``offline`` if OpenFOAM has nothing to do."""
 
@@ -51,7 +60,7 @@ class AgglomeratedCase(FlowSolver):
         self.user, self.offline = offline or self.in_openfoam(), offline is not None
         source = self.user.sources[0]
         require_represented(source.case, source.mesh)
-        self._found: dict[str, Any] = {}  # shared with the copies that have other levels
+        self._found = _Found()
         cells = len(source.mesh)
         fix = "Use a machine with more, or a coarser mesh."
         require_memory(cells * _BYTES_A_CELL, f"A case of {cells:,} cells", fix)
@@ -94,14 +103,20 @@ class AgglomeratedCase(FlowSolver):
 
     def fingerprint(self) -> dict[str, Any]:
         found = self.user.fingerprint() | {"levels": "agglomerate"}
-        return found | {"files": [self.given.digest()]} if self.offline else found
+        if self.offline:  # Only the numbers count, however the files are written.
+            found.pop("reached", None)
+            found["files"] = [self.given.digest()]
+        return found
 
     def fingerprint_defaults(self) -> dict[str, Any]:
         return self.user.fingerprint_defaults()
 
     def attrs(self, level: int) -> dict[str, Any]:
         solver = "builtin" if level < self._builtin_levels else "openfoam"
-        exact = {"exact": True} if level == self.exact_level else {}
+        exact: dict[str, Any] = {"exact": True} if level == self.exact_level else {}
+        if exact and self.offline and not has_constant_force(self.given.case):
+            imbalance = ChangeSolver(self._meshes(self.given)[-1]).imbalance()
+            exact["imbalance"] = imbalance if np.isfinite(imbalance) else None
         return {"solver": solver, "shared_baseline": True, **exact}
 
     def check(self, levels: int) -> None:

@@ -81,7 +81,8 @@ class CaseSolution:
         arrays = [mesh.points, mesh.vertices, mesh.owner, mesh.neighbour, flow.nu]
         arrays += [flow.velocity, flow.pressure, flow.nu_t, flow.flux, self._energy()]
         arrays += [flow.boundary_velocity, flow.boundary_pressure, flow.boundary_nu_t]
-        arrays += [held.cells, held.patch and held.patch.start] if held else []
+        arrays += [held.direction, held.cells, held.patch and held.patch.start] if held else []
+        arrays += [Flow.at_start(self.case, mesh, np.empty(0)).drive]
         kinds = [
             (name, b.faces.start, b.velocity, b.pressure, b.wall)
             for name, b in self.boundaries.items()

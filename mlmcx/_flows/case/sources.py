@@ -19,6 +19,7 @@ from mlmcx._openfoam.syntax import Dictionary, number
 from mlmcx._types import Ints
 
 _OFF = ("off", "no", "false", "none", "n", "f", "0")
+_CONSTANT = ("vectorSemiImplicitSource", "semiImplicitSource")
 _OF_OTHER_FIELDS = re.compile(
     r"scalar\w+|atm\w+TurbSource|limitTurbulenceViscosity|limitTemperature"
 )
@@ -37,6 +38,12 @@ def flow_rate(case: Case, mesh: PolyMesh) -> FlowRate | None:
         elif not _cancels(kind, entries, case):
             raise Unrepresented(f"the source {name}, of type {kind}")
     return held[0] if held else None
+
+
+def has_constant_force(case: Case) -> bool:
+    """Whether the solution balances a force that the built-in solver never sees."""
+    options = _active(case.dictionaries.get("constant/fvOptions", {})).values()
+    return any(option.get("type") in _CONSTANT for option in options)
 
 
 def _active(entries: Dictionary) -> dict[str, Dictionary]:
@@ -69,7 +76,7 @@ def _selection(name: str, entries: Dictionary, mesh: PolyMesh) -> Ints | None:
 
 
 def _cancels(kind: str, entries: Dictionary, case: Case) -> bool:
-    if kind in ("vectorSemiImplicitSource", "semiImplicitSource"):
+    if kind in _CONSTANT:
         rates = entries.get("injectionRateSuSp") or entries.get("sources")
         return isinstance(rates, dict) and ("U" not in rates or _implicit_part(rates["U"]) == 0)
     if kind == "limitVelocity":  # a guard for the first iterations, unless the solution nears it
