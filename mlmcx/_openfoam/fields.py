@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from mlmcx._errors import StudyError
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._openfoam.controls import matches
-from mlmcx._openfoam.geometry import CONSTRAINTS
+from mlmcx._openfoam.geometry import CONSTRAINTS, dot, unit
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._openfoam.views import face_mesh
@@ -52,11 +52,14 @@ def condition(field: Dictionary, mesh: PolyMesh, name: str) -> Dictionary:
 
 
 def on_patch(field: Dictionary, cells: Floats, mesh: PolyMesh, name: str) -> Floats:
-    """A solved field's values on a patch. Where it stores none, they are the next cells'."""
+    """A solved field's values on a patch. Where it stores none, they follow the next cells'."""
     patch, entries = mesh.patches[name], condition(field, mesh, name)
     if "value" in entries:
         return values_of(entries["value"], len(patch))
     beside = cells[mesh.owner[patch.faces]]
+    if entries.get("type") == "slip" and beside.ndim == 2 and not patch.is_wall:
+        normals = unit(mesh.geometry.areas[patch.faces])
+        return beside - dot(beside, normals)[:, None] * normals
     return np.zeros_like(beside) if entries.get("type") == "noSlip" else beside
 
 

@@ -182,6 +182,10 @@ def _grouped(case):
     case.edit("0/U", "roof { type noSlip; }", "wall { type slip; }")
 
 
+def _slipping(case):
+    case.edit("0/U", "outlet { type zeroGradient; }", "outlet { type slip; }")
+
+
 def _wrapped(case):
     case.write(
         "system/fvOptions", "options { a { type limitVelocity; selectionMode all; max 9; } }"
@@ -211,6 +215,7 @@ def _unused_pressure(case):
         (_timed, ["time"], ["time"]),
         (_grouped, ["walls"], ["walls"]),
         (_wrapped, [], ["options"]),
+        (_slipping, [], ["slip"]),
         (_constrained, ["sources"], ["sources"]),
         (_one_cell, ["levels"], ["levels"]),
         (_unused_pressure, ["pressure"], ["pressure"]),

@@ -7,6 +7,7 @@ from mlmcx._flows.case.quantities import FREE_PRESSURE, pressure_floats, sheared
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.controls import matches
+from mlmcx._openfoam.fields import condition
 from mlmcx._openfoam.flow import flow_driver
 from mlmcx._openfoam.folder import CaseFolder
 from mlmcx._openfoam.layout import mesh_paths
@@ -25,6 +26,8 @@ def corrections(
     wrapped = folder.wraps_sources() and (stress or flow_driver(case) is not None)
     pressures = (e for e in case.fields["p"]["boundaryField"].values() if isinstance(e, dict))
     floated = all(entries.get("type") in FREE_PRESSURE for entries in pressures)
+    sides = (name for name, patch in mesh.patches.items() if len(patch) and not patch.is_wall)
+    slips = any(condition(case.fields["U"], mesh, name).get("type") == "slip" for name in sides)
     found = {
         "mesh": moved and "the mesh in a time folder is used, as by OpenFOAM",
         "time": case.varies_in_time and "conditions are held at the time of the case",
@@ -32,6 +35,7 @@ def corrections(
         "sources": folder.adds_sources() and "fvModels and fvConstraints are honoured",
         "levels": split and len(unsplit(mesh)) and "a direction of one cell is not split",
         "walls": walls and "a wall that slips through its group is left out",
+        "slip": slips and stress and "a stress's force allows for no flow through slip patches",
         "pressure": floated != pressure_floats(case, mesh) and "a free pressure has zero mean",
     }
     return {name: why for name, why in found.items() if isinstance(why, str)}
