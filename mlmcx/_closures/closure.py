@@ -96,6 +96,9 @@ class RandomStress(Closure):
 
         explicit:  nu_t = (1 - xi) nu_t_bl,   tau = xi dev R
         implicit:  nu_t = nu_t_bl,            tau = xi dev (R - R_bl)
+
+    ``shear``, of shape (3, cell), scales U_xy, U_xz and U_yz, which vanish on planes of symmetry.
+    The diagonal makes up for what that takes from the mean.
     """
 
     def __init__(
@@ -107,15 +110,20 @@ class RandomStress(Closure):
         gamma: ExactGamma | HermiteGamma,
         blending: float,
         implicit: bool,
+        shear: Floats | None = None,
     ) -> None:
         self._factor, self._spread, self._gamma = cholesky(stress), dispersion / 2, gamma
+        self._lost: Floats | float = 0.0
+        if shear is not None:
+            xy, xz, yz = self._spread**2 * (1 - shear**2)
+            self._spread, self._lost = self._spread * shear, np.array([0 * xy, xy, xz + yz])
         self._nu_t = nu_t if implicit else (1 - blending) * nu_t
         self._to_tau = blending * deviator(np.eye(6))
         self._stress = stress
         self._offset = stress @ self._to_tau if implicit else None
 
     def __call__(self, z: Floats) -> Realization:
-        u11, u22, u33 = np.sqrt(self._gamma(z[:3]))
+        u11, u22, u33 = np.sqrt(self._gamma(z[:3]) + self._lost)
         u12, u13, u23 = self._spread * z[3:]
         base = self._factor
         first, second = u11 * base[:3], u22 * base[3:5]  # the rows of U B, from the diagonal on
@@ -132,7 +140,7 @@ class RandomStress(Closure):
         return Realization(self._nu_t, tau, stress.T)
 
     def derivative(self, z: Floats) -> ClosureDerivative:
-        diagonal = np.sqrt(self._gamma(z[:3]))
+        diagonal = np.sqrt(self._gamma(z[:3]) + self._lost)
         slopes = np.zeros(z.shape)
         np.divide(self._gamma.slope(z[:3]), 2 * diagonal, out=slopes[:3], where=diagonal > 0)
         slopes[3:] = self._spread

@@ -1,6 +1,6 @@
 """The ``[closure]`` table, one class for each kind."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -21,6 +21,9 @@ def _increasing(bounds: tuple[float, float]) -> tuple[float, float]:
 
 
 Bounds = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
+
+Correlation = Callable[[int, Floats], Floats]
+"""The fields' correlation, for an axis of the mesh and distances along it."""
 
 
 class ClosureSettings(Section):
@@ -79,6 +82,12 @@ class ClosureSettings(Section):
         """The closure round a baseline, whose stress is realizable."""
         raise NotImplementedError
 
+    def on_mesh(
+        self, mesh: Mesh, correlation: Correlation, nu_t: Floats, stress: Floats, strength: Floats
+    ) -> Closure:
+        """The same, for a closure that depends on where the cells lie."""
+        return self.build(nu_t, stress, strength)
+
 
 class RevSettings(ClosureSettings):
     """Random eddy viscosity."""
@@ -109,8 +118,43 @@ class RrstSettings(ClosureSettings):
     implicit: bool = False
     gamma: Literal["hermite", "exact"] = "hermite"
     hermite_order: Annotated[Whole, Field(ge=1, le=15)] = 5
+    symmetry: dict[Literal["x", "y", "z"], Number] | None = None
 
-    def build(self, nu_t: Floats, stress: Floats, strength: Floats) -> Closure:
+    def check_region(self, domain: Mapping[str, tuple[float, float]]) -> None:
+        super().check_region(domain)
+        for axis, plane in (self.symmetry or {}).items():
+            if axis not in domain:
+                along = " and ".join(domain)
+                raise StudyError(
+                    f"closure.symmetry names {axis}, but this flow varies along {along}."
+                )
+            start, end = domain[axis]
+            if min(abs(plane - start), abs(plane - end)) > 1e-3 * (end - start):
+                raise StudyError(
+                    f"closure.symmetry.{axis} = {plane:g} should be an end of the flow, which "
+                    f"spans {start:g} to {end:g}."
+                )
+
+    def on_mesh(
+        self, mesh: Mesh, correlation: Correlation, nu_t: Floats, stress: Floats, strength: Floats
+    ) -> Closure:
+        """A shear stress across a plane of symmetry is odd.
+
+        It is scaled as the odd part of the field is to the even part, which is by
+        ``sqrt((1 - c) / (1 + c))`` for the correlation c of a point with its mirror image.
+        """
+        if not self.symmetry:
+            return self.build(nu_t, stress, strength)
+        shear = np.ones((3, len(mesh)))
+        for axis, plane in self.symmetry.items():
+            index = mesh.axes.index(axis)
+            c = np.minimum(correlation(index, 2 * (mesh.centres[:, index] - plane)), 1)
+            shear[[axis in ij for ij in ("xy", "xz", "yz")]] *= np.sqrt((1 - c) / (1 + c))
+        return self.build(nu_t, stress, strength, shear)
+
+    def build(
+        self, nu_t: Floats, stress: Floats, strength: Floats, shear: Floats | None = None
+    ) -> Closure:
         exact = self.gamma == "exact"
         return RandomStress(
             nu_t,
@@ -119,6 +163,7 @@ class RrstSettings(ClosureSettings):
             gamma=ExactGamma(strength) if exact else HermiteGamma(strength, self.hermite_order),
             blending=self.blending,
             implicit=self.implicit,
+            shear=shear,
         )
 
 

@@ -1,11 +1,12 @@
 """What both generators of Gaussian fields offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from mlmcx._fields.kernels import Axis, Kernel
 from mlmcx._types import Floats
 
 
@@ -25,6 +26,13 @@ class FieldGenerator(ABC):
 
     error: float
     """The share of the variance that the method drops or misplaces."""
+
+    def __init__(self, kernel: Kernel, axes: Sequence[Axis]) -> None:
+        self._kernel, self._axes = kernel, axes
+
+    def correlation(self, axis: int, distance: Floats) -> Floats:
+        """The kernel, between points that far apart along one axis."""
+        return self._kernel(np.abs(distance) / self._axes[axis].length)
 
     @abstractmethod
     def noise_shape(self, level: int) -> tuple[int, ...]:

@@ -41,6 +41,7 @@ class KarhunenLoeve(FieldGenerator):
     """An expansion that drops at most the share ``truncation`` of the variance."""
 
     def __init__(self, kernel: Kernel, axes: Sequence[Axis], truncation: float) -> None:
+        super().__init__(kernel, axes)
         expand = _separable if kernel.smoothness is None else _fourier
         variances, self._modes = expand(kernel, axes, truncation)
         self._amplitudes = np.sqrt(variances)

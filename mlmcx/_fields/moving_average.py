@@ -26,7 +26,7 @@ class MovingAverage(FieldGenerator):
     error = WRAP_AROUND
 
     def __init__(self, kernel: Kernel, axes: Sequence[Axis], cells: Sequence[int]) -> None:
-        self._kernel, self._axes = kernel, axes
+        super().__init__(kernel, axes)
         self._steps = [axis.extent / n for axis, n in zip(axes, cells, strict=True)]
         # The two extra cells hold the grid points just outside the domain.
         self._sizes = [

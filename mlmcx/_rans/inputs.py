@@ -61,7 +61,8 @@ class RandomInput:
 
     @cached_property
     def perturb(self) -> Closure:
-        return self.closure.build(self.nu_t, self.stress, self.strength)
+        baseline = self.nu_t, self.stress, self.strength
+        return self.closure.on_mesh(self.mesh, self.field.correlation, *baseline)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}

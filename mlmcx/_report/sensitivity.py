@@ -22,7 +22,7 @@ from mlmcx._types import Floats
 
 _MOST_SHOWN = 4
 _MOST_CELLS_SHOWN = 50_000
-_SATURATED = 0.01  # The share of the field's integral that may lie beyond the colour scale.
+_SATURATED = 0.01  # The share of the volume that may lie beyond the colour scale.
 # An off-diagonal component stands twice in the tensor, and its derivative holds both.
 _IN_NORM = np.array([1, 0.5, 0.5, 1, 0.5, 1])
 
@@ -119,7 +119,7 @@ def sensitivity(
     Returns
     -------
     Figure
-        Colours are cut off at the narrow peaks that hold a hundredth of the field's integral.
+        Colours are cut off at the peaks, which fill a hundredth of the volume.
 
     Examples
     --------
@@ -147,13 +147,14 @@ def sensitivity(
     ]
     to = fields[0].attrs["long_name"].rpartition(" to ")[2]
     title = f"{archive.name}: sensitivity to {to}, per unit volume, on level {fields[0].level}"
+    title += f"\n(colours are cut off in {_SATURATED:.0%} of the volume)"
     rows = [panels] if plane.ratio < 1.5 else [[panel] for panel in panels]
     return compose(title, plane.block(rows), legend=False)
 
 
 def _colours(values: Floats, volume: Floats) -> dict[str, Any]:
     order = np.argsort(np.abs(values))
-    held = np.cumsum((np.abs(values) * volume)[order])
+    held = np.cumsum(volume[order])
     reach = abs(values[order[np.searchsorted(held, (1 - _SATURATED) * held[-1])]]) or 1.0
     if values.min() >= 0:
         return {"cmap": "magma", "norm": Normalize(0, reach)}

@@ -36,6 +36,22 @@ def test_the_mean_is_the_baseline_and_the_dispersion_is_as_asked(gamma, dispersi
     assert_mean(((normalized - np.eye(3)) ** 2).sum(axis=(1, 2)) / 3, dispersion**2)
 
 
+def test_no_shear_stress_acts_across_a_plane_of_symmetry_and_the_mean_stays():
+    settings = RrstSettings(kind="rrst", dispersion=0.6, gamma="exact", symmetry={"y": 1})
+    base, rng = BASE * [1, 0, 1, 1, 0, 1], np.random.default_rng(0)
+
+    def stress(y, base):
+        mesh = Mesh(np.column_stack([np.arange(N), np.full(N, y)]))
+        arrays = np.ones(N), np.tile(base, (N, 1)), np.full(N, 0.6)
+        closure = settings.on_mesh(mesh, lambda _, d: np.exp(-(d**2)), *arrays)
+        return closure(rng.standard_normal((6, N))).stress
+
+    on_plane = stress(1.0, base)
+    assert not on_plane[:, [1, 4]].any() and on_plane[:, 2].std() > 0.1
+    assert_mean(stress(0.8, BASE), BASE)
+    assert stress(-2.0, BASE).std(axis=0) == pytest.approx(draw(strength=0.6).stress.std(0), 0.05)
+
+
 def test_the_stress_has_wisharts_distribution():
     degrees = 4 / 0.4**2
     expected = stats.wishart(degrees, full(BASE) / degrees).rvs(N, random_state=1)

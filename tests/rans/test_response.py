@@ -12,6 +12,7 @@ RRST = {"kind": "rrst", "dispersion": 0.2, "blending": 0.6}
 CLOSURES = {
     "rev": REV,
     "explicit": RRST,
+    "symmetric": RRST | {"symmetry": {"y": 0}},
     "implicit": RRST | {"implicit": True, "gamma": "exact", "region": {"y": [0, 0.7]}},
 }
 
