@@ -28,6 +28,7 @@ MODELS = {
     "scaled": lambda h, z: z[0] * (1.2 - h) + 0.05 * h * z[1],
     "noisy": lambda h, z: z[0] + 0.8 * h * z[1],
     "lognormal": lambda h, z: np.exp(0.5 * (z[0] * (1 - 0.2 * h) + 0.2 * h * z[1])),
+    "rippled": lambda h, z: z[0] + 0.4 * (h - 0.25) * np.sin(3 * z[0]),
     "decay": decay,
     "square": lambda h, z: (z[0] + 0.2 * h * z[1] + 0.2 * h) ** 2,
     "excess": lambda h, z: np.maximum(decay(h, z) - 0.25, 0),

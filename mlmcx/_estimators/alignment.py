@@ -25,8 +25,8 @@ from mlmcx._estimators.spread import all_spreads
 from mlmcx._estimators.support import Support, member_supports
 from mlmcx._types import Floats
 
-_EXACT_FROM = 1000
-_RAMP = 3.0
+EXACT_FROM = 1000
+_RAMP = 5.0
 _FAR_APART = 0.5  # standard deviations
 _NEAR_ZERO = 0.05  # likewise
 _POWERS = (2, 0), (3, 0), (4, 0), (1, 1), (2, 1), (0, 2)
@@ -43,6 +43,7 @@ class Alignment:
     """
 
     samples: list[int]
+    ramps: list[float]
     mean: Floats
     std: Floats
     shifts: list[Floats]
@@ -63,22 +64,22 @@ class Alignment:
             for k, x in enumerate(members)
         ]
 
-    def ramp(self, index: int) -> float:
-        """The ramp's half-width in standard deviations; 0 for the exact step."""
-        narrowing = self.samples[index] ** (-1 / 3) - _EXACT_FROM ** (-1 / 3)
-        return _RAMP * max(narrowing, 0) if index else 0
+    def step(self, index: int, cells: slice, x: Floats, t: Floats, part: float = 1.0) -> Floats:
+        """1{x <= t} of shape (sample, cell, threshold), for thresholds (cell, threshold).
 
-    def step(self, index: int, cells: slice, x: Floats, t: Floats) -> Floats:
-        """1{x <= t} of shape (sample, cell, threshold), for thresholds (cell, threshold)."""
-        if not self.ramp(index):
+        The ramp has ``part`` of its usual width.
+        """
+        if not self.ramps[index]:
             return (x[..., None] <= t).astype(float)
-        exact = self.discrete[cells, None]
+        exact, width = self.discrete[cells, None], 2 * part * self.ramps[index]
         height = t - x[..., None]
-        height /= np.where(
-            exact, np.finfo(float).tiny, 2 * self.ramp(index) * self.std[cells, None]
-        )
+        height /= np.where(exact, np.finfo(float).tiny, width * self.std[cells, None])
         height += np.where(exact, 1.0, 0.5)
         return np.clip(height, 0, 1, out=height)
+
+    def smoothing(self, index: int, cells: slice, x: Floats, t: Floats) -> Floats:
+        """What the ramp changes against one a quarter as wide: a measure of its bias."""
+        return self.step(index, cells, x, t) - self.step(index, cells, x, t, 0.25)
 
     def error(self, t: Floats) -> Floats:
         """The standard error of the map at values (cell, threshold), as of a fitted line.
@@ -119,7 +120,7 @@ def _alignment(terms: Terms, states: Members) -> Alignment:
     for k, level in enumerate(levels[1:], 1):
         residual = _residual(level, scales[k], scales[k - 1])
         scatter += squared_error(residual * level.n / max(level.n - 3, 1), level.n)
-        if level.n < _EXACT_FROM:
+        if level.n < EXACT_FROM:
             curvature += _curvature(joints[k]) * levels[k - 1].variance * scales[k]
     # Values that crowd against zero, as squares do, stay there unless a shift is clearly needed.
     gap = np.maximum(sampled.low, -sampled.high) / std
@@ -129,9 +130,23 @@ def _alignment(terms: Terms, states: Members) -> Alignment:
     ends = [np.array([s.low, s.high]) * scales[k] + shifts[k] for k, s in members]
     support = Support(np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1)), discrete)
     counts, limits = [level.n for level in levels], _limits(sampled, support, std)
+    ramps = [
+        0.0,
+        *(_ramp(n, terms.replicates(k)) for k, n in zip(terms.levels[1:], counts[1:], strict=True)),
+    ]
     return Alignment(
-        counts, mean, std, shifts, scales, unshifted, scatter, curvature, support, limits
+        counts, ramps, mean, std, shifts, scales, unshifted, scatter, curvature, support, limits
     )
+
+
+def _ramp(n: int, replicates: int | None) -> float:
+    """The half-width of a correction's ramp in standard deviations; 0 for the exact step.
+
+    It smooths away any narrower structure in the correction, and must narrow fast enough to keep
+    that bias below the sampling error. That of Sobol points falls faster, and so does their ramp.
+    """
+    effective = n if replicates is None else max(n, n * n / 8)
+    return float(_RAMP * max(effective ** (-2 / 3) - EXACT_FROM ** (-2 / 3), 0))
 
 
 def _curvature(joint: Moments) -> Floats:

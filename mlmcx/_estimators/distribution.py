@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from mlmcx._errors import StudyError
-from mlmcx._estimators.alignment import Alignment, alignment
+from mlmcx._estimators.alignment import EXACT_FROM, Alignment, alignment
 from mlmcx._estimators.blocks import Block, difference, pointwise
 from mlmcx._estimators.central import error_of
 from mlmcx._estimators.graph import Terms, task
@@ -59,6 +59,23 @@ def unseen_corrections(
         square += (height * unseen) ** 2
         bound = (state.central(2) + state.mean**2) / height**2 + unseen
     return np.where(known.discrete[:, None], square, 0)
+
+
+def ramp_bias(terms: Terms, known: Delayed, t: Floats | Delayed) -> Delayed:
+    """Lazily, the size of the bias that the ramps give F(t), as far as the samples show it."""
+    few = [level for level in terms.levels[1:] if terms.hierarchy.good(level) < EXACT_FROM]
+    states = [
+        terms.state(k, expectations, Alignment.smoothing, known, t, replicated=False) for k in few
+    ]
+    return task(_size_of_sum, states)
+
+
+def _size_of_sum(states: Sequence[Moments]) -> Floats:
+    return np.abs(np.sum([state.mean for state in states], axis=0))
+
+
+def _hypot(a: Floats, b: Floats) -> Floats:
+    return np.hypot(a, b)
 
 
 def _multilevel_mean(terms: Terms, kernel: Kernel, t: Floats) -> tuple[Delayed, Delayed, Delayed]:
@@ -110,6 +127,7 @@ def cdf(hierarchy: Hierarchy, variable: Variable, values: ArrayLike) -> Estimate
     terms = Terms.having(2, hierarchy, variable)
     t = axis(terms, "value", values, "value", variable.quantity.units)
     known, raw, error = _multilevel_mean(terms, Alignment.step, t.values.ravel())
+    error = task(_hypot, error, ramp_bias(terms, known, t.values.ravel()))
     value = task(_rearranged, known, raw, t.values.ravel())
     return Estimate(terms, "distribution function", "1", value, error, axis=t)
 

@@ -20,7 +20,7 @@ from mlmcx._errors import StudyError
 from mlmcx._estimators.alignment import Alignment, alignment
 from mlmcx._estimators.blocks import Block, difference, pointwise
 from mlmcx._estimators.central import error_of
-from mlmcx._estimators.distribution import axis, expectations, unseen_corrections
+from mlmcx._estimators.distribution import axis, expectations, ramp_bias, unseen_corrections
 from mlmcx._estimators.graph import Terms, task, tree
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import Estimate
@@ -63,7 +63,7 @@ def quantile(hierarchy: Hierarchy, variable: Variable, probabilities: ArrayLike)
     steps = terms.states(
         expectations, Alignment.step, known, task(_at_and_below, known, raw, value)
     )
-    noise = task(_noise, known, p, steps)
+    noise = task(_noise, known, p, steps, ramp_bias(terms, known, raw))
     sides = _invert(terms, known, task(_either_side, p, noise))
     error = task(_error, known, p, steps[0], noise, raw, value, sides)
     return Estimate(terms, "quantile", variable.quantity.units, value, error, axis=coordinate)
@@ -89,7 +89,7 @@ def _shares(known: Alignment, bracket: _Bracket, block: Block) -> Floats:
     index, count = block.index, bracket.p.shape[1]
 
     def below(cells: slice, x: Floats) -> Floats:
-        if not known.ramp(index):
+        if not known.ramps[index]:
             return _count(x, bracket.low[cells], bracket.step[cells], bracket.bins)
         nodes = bracket.nodes(cells)
         steps = known.step(index, cells, x, nodes.reshape(len(nodes), -1))
@@ -98,7 +98,7 @@ def _shares(known: Alignment, bracket: _Bracket, block: Block) -> Floats:
     def chunk(cells: slice, *members: Floats) -> Floats:
         return difference([below(cells, x) for x in known.aligned(index, cells, members)])
 
-    width = count * (bracket.bins + 1 if known.ramp(index) else 1)
+    width = count * (bracket.bins + 1 if known.ramps[index] else 1)
     return pointwise(chunk, block.on_finest_mesh, width=width) / known.samples[index]
 
 
@@ -161,12 +161,12 @@ def _first_error(known: Alignment, p: Floats, first: Moments) -> Floats:
     return np.maximum(binomial * np.sqrt(share), np.minimum(binomial, _FEW_SAMPLES / first.n))
 
 
-def _noise(known: Alignment, p: Floats, steps: Sequence[Moments]) -> Floats:
+def _noise(known: Alignment, p: Floats, steps: Sequence[Moments], bias: Floats) -> Floats:
     """The error of F at the quantile: at least the first term's, also beyond its samples."""
     seen = np.maximum(error_of(steps, 0), _first_error(known, p, steps[0]))
     p = np.tile(p, 2)
     unseen = unseen_corrections(known, steps, np.broadcast_to(p * (1 - p), seen.shape))
-    return np.max(np.hsplit(np.sqrt(seen**2 + unseen), 2), axis=0)
+    return np.hypot(np.max(np.hsplit(np.sqrt(seen**2 + unseen), 2), axis=0), bias)
 
 
 def _either_side(p: Floats, noise: Floats) -> Floats:

@@ -62,3 +62,14 @@ def test_a_bad_probability_is_refused(field, bad):
 def test_a_result_too_large_for_memory_is_refused(field):
     with pytest.raises(mlmcx.StudyError, match=r"memory.*profile"):
         field.archive.cdf("u", np.zeros(10**7))
+
+
+@pytest.mark.parametrize("count", [32, 128])
+def test_structure_narrower_than_the_ramp_counts_in_the_error(store, pairs, count):
+    def rippled(level, z):
+        return z[0] + (1 - level) * 0.2 * np.sin(3 * z[0])
+
+    archive = store(pairs(rippled, [1024, count], shape=(300,)))
+    miss = archive.quantile("q", 0.9).values - stats.norm.ppf(0.9)
+    covered = np.abs(miss) <= 1.96 * archive.standard_error("q", "quantile", 0.9).values
+    assert covered.mean() > 0.92 - 3 * np.sqrt(0.92 * 0.08 / 300)
