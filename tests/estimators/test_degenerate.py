@@ -54,7 +54,7 @@ def test_zero_variance(store):
     assert archive.std("q") == archive.error("q").total == 0
     assert np.isnan(archive.kurtosis("q"))
     assert np.isnan(archive.rates("q").beta)
-    assert archive.diagnostics("q") == []
+    assert [found.kind for found in archive.diagnostics("q")] == ["no_events"]
 
 
 def test_corrections_of_mere_round_off_are_no_finding(store, pairs):
