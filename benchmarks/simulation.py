@@ -11,6 +11,11 @@ from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatis
 from mlmcx._estimators.pairs import Pairs, prolong, telescope
 
 
+class _WithoutForecast(Controller):
+    def forecast(self, *_):
+        """None: a forecast gives the time left, and decides nothing."""
+
+
 @dataclass
 class Result:
     verdict: Stop
@@ -37,7 +42,7 @@ class Result:
 def simulate(draw, targets, scope, *, seed=0, refinement=2, cost=None, grid=lambda level: Grid()):
     """``draw(level, rng, n)`` is a vectorised model. It returns a dict for several quantities."""
     cost = cost or (lambda level: refinement**level)
-    controller, rng = Controller(scope), np.random.default_rng(seed)
+    controller, rng = _WithoutForecast(scope), np.random.default_rng(seed)
     pairs, seen, asked, statistics, rounds = {}, {}, [], {}, []
 
     def add(level, n):
