@@ -118,7 +118,11 @@ def load_study(
         from mlmcx._rans.solver_choice import with_solver
 
         given = with_solver(given, solver)
-    return study_from_tables(given, source=str(name_or_path), folder=path.parent)
+    study = study_from_tables(given, source=str(name_or_path), folder=path.parent)
+    replaced = {"--solver": solver, "--seed": seed, "--noise": noise}
+    flags = [word for flag, x in replaced.items() if x is not None for word in (flag, str(x))]
+    source = str(name_or_path) if path.parent == shipped("catalogs") else str(path.absolute())
+    return replace(study, record={**study.record, "arguments": [source, *flags]})
 
 
 def study_from_record(record: Mapping[str, Any]) -> LoadedStudy:

@@ -398,6 +398,56 @@ class Archive:
             ) from None
         return self._queries.estimate(statistic, *call.args, **call.kwargs).labelled_error()
 
+    def uncertainty(
+        self,
+        quantity: str,
+        reference: float | xr.Dataset | Sequence[xr.Dataset] | None = None,
+        *,
+        error: float | str = 0.0,
+        patch: str | None = None,
+    ) -> xr.Dataset:
+        """The mean with its error budget: closure, mesh and sampling kept apart.
+
+        From three meshes, the mesh's part is the grid convergence index 1.25 |change| / (r^p - 1),
+        for the last change of the mean, the ratio r of mesh widths and the observed order p. From
+        four it is Eca and Hoekstra's least-squares form.
+
+        Parameters
+        ----------
+        quantity
+            A name from ``quantities``.
+        reference
+            Data to validate against: a number, or for a field what ``plot.read_reference`` gives.
+        error
+            One standard deviation of the data, or the name of a column that holds it.
+        patch
+            The wall, for data that give one coordinate along it.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``value``; ``closure`` and ``sampling``, each one standard deviation; ``mesh``, a band
+            of about 95%, with ``baseline_mesh``, ``observed_order`` and ``convergence``. It is
+            lazy. With a reference it is computed at the data's points, and adds ``reference``,
+            ``comparison_error`` and ``validation_uncertainty`` as in ASME V&V 20.
+
+        Examples
+        --------
+        >>> import mlmcx
+        >>> def model(level, rng):
+        ...     z = rng.normal()
+        ...     return z + 2.0**-level, z + 2.0 ** (1 - level) if level else None
+        >>> stored = mlmcx.Study(model).run("budget.zarr", samples=[64, 8, 8], workers=0)
+        >>> budget = stored.uncertainty("q")
+        >>> print(f"{budget.mesh:.4f}, order {budget.observed_order:.1f}")
+        0.3125, order 1.0
+        """
+        if reference is None:
+            return self._queries.uncertainty(quantity)
+        from mlmcx._report.validation import validation
+
+        return validation(self._queries, quantity, reference, error, patch)
+
     def level_statistics(self, quantity: str, *, statistic: Statistic = "mean") -> xr.Dataset:
         """Each level's samples and cost, and the mean, variance and kurtosis of f_l - c_l.
 

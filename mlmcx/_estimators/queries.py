@@ -14,7 +14,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from mlmcx._errors import ArchiveError, StudyError
-from mlmcx._estimators import central, deviation, distribution, quantiles
+from mlmcx._estimators import budget, central, deviation, distribution, quantiles
 from mlmcx._estimators.alignment import alignment
 from mlmcx._estimators.diagnostics import Diagnostic, diagnose
 from mlmcx._estimators.graph import Terms
@@ -145,6 +145,9 @@ class ArchiveQueries:
     def tables(self, name: str, statistic: Statistic = "mean") -> LevelTables:
         """Level statistics, rates and error, all lazy."""
         return LevelTables(self.hierarchy, self.variable(name), statistic)
+
+    def uncertainty(self, name: str) -> xr.Dataset:
+        return budget.uncertainty(self.hierarchy, self.variable(name))
 
     def diagnostics(self, name: str) -> list[Diagnostic]:
         return diagnose(self.hierarchy, self.variable(name), self.snapshot.reasons)

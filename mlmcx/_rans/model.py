@@ -21,6 +21,7 @@ from mlmcx._rans.inputs import RandomInput
 from mlmcx._rans.level import RansLevel, Stage
 from mlmcx._rans.strength import Strength
 from mlmcx._sampling.noise import Normals
+from mlmcx._storage.names import FINER_H, finer_baselines_name
 from mlmcx._types import Floats
 
 
@@ -74,7 +75,8 @@ class RansModel(Model):
     def prepare(self, level: int, coarser: Level | None) -> RansLevel:
         below = coarser.stages if isinstance(coarser, RansLevel) else []
         flow = self.solver.prepare(level, below[-1].flow if below else None)
-        drawn, unrealizable = self._input(level, flow, self._baseline(level, flow))
+        finer = self._finer(level, flow)
+        drawn, unrealizable = self._input(level, flow, _shared_baseline(flow, finer))
         layout = Layout(
             flow.h,
             flow.quantities,
@@ -84,8 +86,10 @@ class RansModel(Model):
                 "flow": self._kind,
                 "unrealizable_cells": unrealizable,
                 "field_error": self._field.error,
+                "baseline_level": self._baseline_level,
                 **self.solver.attrs(level),
             },
+            arrays=_finer_baselines(flow, finer),
         )
         stage = Stage(flow, drawn)
         noise = self._noise(level, stage, coarser)
@@ -124,15 +128,45 @@ class RansModel(Model):
     def _field_level(self, level: int) -> int:
         return level if self.exact_level is None else 0
 
-    def _baseline(self, level: int, flow: FlowLevel) -> tuple[Floats, Floats]:
-        """The eddy viscosity and stress to perturb. Solvers cache, so the climb is paid once."""
-        source = flow
+    def _finer(self, level: int, flow: FlowLevel) -> list[FlowLevel]:
+        """The levels above, up to the shared baseline's. Solvers cache, so this is paid once."""
+        flows = [flow]
         for finer in range(level + 1, self._baseline_level + 1):
-            source = self.solver.prepare(finer, source)
-        if source is flow:
-            return flow.baseline.nu_t, flow.baseline.stress
-        down = prolongation(source.meshes["cell"], flow.meshes["cell"])
-        return np.maximum(down @ source.baseline.nu_t, 0), down @ source.baseline.stress
+            flows.append(self.solver.prepare(finer, flows[-1]))
+        return flows[1:]
+
+
+def _shared_baseline(flow: FlowLevel, finer: Sequence[FlowLevel]) -> tuple[Floats, Floats]:
+    """The eddy viscosity and stress to perturb."""
+    if not finer:
+        return flow.baseline.nu_t, flow.baseline.stress
+    down = prolongation(finer[-1].meshes["cell"], flow.meshes["cell"])
+    return np.maximum(down @ finer[-1].baseline.nu_t, 0), down @ finer[-1].baseline.stress
+
+
+def _finer_baselines(flow: FlowLevel, finer: Sequence[FlowLevel]) -> dict[str, xr.Variable]:
+    """Their quantities on this level's meshes, which show the shared baseline's own mesh error."""
+    if not finer:
+        return {}
+    arrays = {
+        FINER_H: xr.Variable(
+            "finer", [x.h for x in finer], {"long_name": "mesh width", "units": "1"}
+        )
+    }
+    down = {
+        dim: [prolongation(x.meshes[dim], own) for x in finer] for dim, own in flow.meshes.items()
+    }
+    for name, quantity in flow.quantities.items():
+        values = [x.baseline.quantities[name] for x in finer]
+        if quantity.dim in down:
+            values = [matrix @ x for matrix, x in zip(down[quantity.dim], values, strict=True)]
+        dims = ["finer", *filter(None, [quantity.dim])]
+        attrs = {
+            "long_name": f"finer meshes' baseline {quantity.long_name}",
+            "units": quantity.units,
+        }
+        arrays[finer_baselines_name(name)] = xr.Variable(dims, np.array(values, float), attrs)
+    return arrays
 
 
 def _constants(flow: FlowLevel, drawn: RandomInput) -> dict[str, tuple[Quantity, float | Floats]]:

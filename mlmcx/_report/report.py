@@ -15,6 +15,7 @@ from mlmcx._report.formatting import counted
 from mlmcx._report.html import flattened
 from mlmcx._report.markup import Html, card, data_url, fact_table, join, page, table, tag
 from mlmcx._report.reference import has_column
+from mlmcx._report.verdict import budget_rows, verdict
 
 Plot = tuple[str, Callable[[], Figure]]
 _MOST_REASONS = 5
@@ -41,6 +42,8 @@ def report_html(
         tag("p", summary_data.status_line(data), class_="dim"),
         tag("p", data["reason"], class_="note") if data["reason"] else None,
         tag("h2", "Answer"),
+        *(tag("p", sentence) for sentence in verdict(data)),
+        table(budget_rows(data)) if data["uncertainty"] else None,
         table(summary_data.answer_rows(data)),
         fact_table(summary_data.facts(data)),
         tag("h2", "Warnings"),

@@ -8,6 +8,7 @@ from rich.text import Text
 from mlmcx._estimators.queries import ArchiveLike, queries
 from mlmcx._report import summary_data
 from mlmcx._report.formatting import printable
+from mlmcx._report.verdict import budget_rows, verdict
 
 _IN_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
 
@@ -15,7 +16,7 @@ _IN_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
 def print_summary(
     archive: ArchiveLike, quantity: str | None = None, *, console: Console | None = None
 ) -> None:
-    """The answer, the levels, error, rates and cost, and then the warnings."""
+    """The verdict and its budget, then the moments, levels, rates and cost, and the warnings."""
     archive = queries(archive)
     console = console or Console()
     data = summary_data.summary_data(archive, quantity)
@@ -40,6 +41,13 @@ def print_summary(
     if data["quantity"] is None:
         console.print("No samples yet.")
         return
+    if sentences := verdict(data):
+        console.print()
+        for sentence in sentences:
+            console.print(
+                text(sentence, "bold" if sentence is sentences[0] else ""), soft_wrap=True
+            )
+        console.print("", table(budget_rows(data)))
     console.print("", table(summary_data.answer_rows(data)), "")
     console.print(text(summary_data.level_caption(data["quantity"]), "dim"))
     console.print(table(summary_data.level_rows(data["levels"])), "")

@@ -14,6 +14,7 @@ from mlmcx._errors import ArchiveError
 from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
 from mlmcx._report.formatting import counted, duration, labelled, number, with_error
 from mlmcx._report.solvers import solver_data, solver_facts
+from mlmcx._report.verdict import budget_data, remedy
 
 Data = Mapping[str, Any]
 Rows = list[list[str]]
@@ -40,13 +41,19 @@ def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str,
         return data
     name = archive.main_quantity(quantity)
     scalars = [q for q in archive.quantities if q != name and archive.is_scalar(q)]
-    levels, rates, error, answers = dask.compute(
+    shown = [name, *scalars[:_MOST_SCALARS]]
+    levels, rates, error, answers, budgets = dask.compute(
         archive.tables(name).level_statistics(),
         archive.tables(name).rates(),
         archive.tables(name).error(),
-        {q: _moments(archive, q) for q in [name, *scalars[:_MOST_SCALARS]]},
+        {q: _moments(archive, q) for q in shown},
+        _budgets(archive, shown),
     )
+    budgets = {q: budget_data(archive, q, budget) for q, budget in budgets.items()}
     return data | {
+        "uncertainty": budgets,
+        "remedy": remedy(archive, budgets[name]) if budgets else None,
+        "flow": archive.levels[0].attrs.get("flow"),
         "quantity": name,
         "estimates": {q: _answer(archive, q, moments) for q, moments in answers.items()},
         "levels": (records := level_records(levels, run)),
@@ -82,6 +89,13 @@ def _moments(archive: ArchiveQueries, name: str) -> dict[str, xr.DataArray]:
         if archive.is_scalar(name):  # For a field, the diagnostics say where it is large.
             moments["std_error"] = archive.estimate("std", name).labelled_error()
     return moments
+
+
+def _budgets(archive: ArchiveQueries, names: Sequence[str]) -> dict[str, xr.Dataset]:
+    """None until there are samples enough."""
+    with suppress(ArchiveError):
+        return {name: archive.uncertainty(name) for name in names}
+    return {}
 
 
 def _answer(

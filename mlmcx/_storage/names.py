@@ -9,6 +9,7 @@ from mlmcx._model import Layout
 
 SAMPLE = "sample"
 WORK_FOLDER = ".writer"
+FINER_H = "finer_h"
 _RESERVED = frozenset({SAMPLE, "level", "cost", "status", "reason", "volume", *AXES})
 
 
@@ -18,6 +19,11 @@ def level_name(level: int) -> str:
 
 def coarse_name(quantity: str) -> str:
     return f"{quantity}_coarse"
+
+
+def finer_baselines_name(quantity: str) -> str:
+    """The baselines of finer meshes up to the shared one, whose widths are ``FINER_H``."""
+    return f"{quantity}_finer_baselines"
 
 
 def coarse_dim(dim: str) -> str:

@@ -1,0 +1,104 @@
+"""A quantity's error budget: the closure's spread, the mesh's uncertainty, the sampling error."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from mlmcx._estimators import central, deviation
+from mlmcx._estimators.graph import Terms, task
+from mlmcx._estimators.grid_convergence import Convergence, MeshUncertainty, mesh_uncertainty
+from mlmcx._estimators.hierarchy import Hierarchy
+from mlmcx._estimators.labels import EstimateTable, label
+from mlmcx._estimators.pairs import prolong
+from mlmcx._estimators.sampling_error import squared_error
+from mlmcx._estimators.spread import Spread, correction_spread
+from mlmcx._estimators.variables import Variable
+from mlmcx._storage.names import FINER_H, finer_baselines_name
+from mlmcx._types import Floats
+
+
+def uncertainty(hierarchy: Hierarchy, variable: Variable) -> xr.Dataset:
+    """The value and its budget, lazy."""
+    mean, std = central.mean(hierarchy, variable), deviation.std(hierarchy, variable)
+    terms, units = mean.terms, variable.quantity.units
+    mesh = terms.finalize(_from_meshes, terms.states(correction_spread))
+
+    def part(name: str, title: str, units: str) -> xr.DataArray:
+        values: Delayed = task(_item, mesh, name)
+        return label(terms, values, title, units)
+
+    flags = {"flag_values": list(map(int, Convergence))}
+    meanings = " ".join(kind.name.lower() for kind in Convergence)
+    variables = {
+        "value": mean.labelled(),
+        "closure": std.labelled(),
+        "sampling": mean.labelled_error(),
+        "mesh": part("band", "95% mesh uncertainty", units),
+        "baseline_mesh": part("baseline", "shared baseline's part of the mesh uncertainty", units),
+        "observed_order": part("order", "observed order", "1"),
+        "convergence": part("convergence", "mesh convergence", "1").assign_attrs(
+            flags, flag_meanings=meanings
+        ),
+    }
+    attrs = {key: variables["value"].attrs[key] for key in ("levels", "samples", "failed")}
+    table = EstimateTable if variable.quantity.dim is None else xr.Dataset
+    return table(variables, attrs={"quantity": variable.name, **attrs})
+
+
+def _item(found: dict[str, Floats], name: str) -> Floats:
+    return found[name]
+
+
+def _from_meshes(terms: Terms, corrections: Sequence[Spread]) -> dict[str, Any]:
+    """From the levels' means and, if they share one baseline, from each mesh's own baseline too.
+
+    The order and the kind of convergence are those of the larger part.
+    """
+    stored = [terms.hierarchy.stored[level] for level in terms.levels]
+    means, errors = [], []
+    for k, spread in enumerate(corrections):
+        mean, variance = spread.lifted(terms.grid(k))
+        means.append(mean)
+        errors.append(squared_error(spread.effective_variance(terms.grid(k), variance), spread.n))
+    h, sums = [level.attrs["h"] for level in stored], np.cumsum(means, axis=0)
+    if stored[-1].attrs.get("shared_baseline"):  # Agglomerated levels are no meshes of the user's.
+        h, sums = h[-1:], sums[-1:]
+    found = mesh_uncertainty(h, sums, np.sqrt(errors))
+    own = np.zeros(terms.size)
+    if baselines := list(_baselines(terms)):
+        widths, values = zip(*baselines, strict=True)
+        shared = mesh_uncertainty(widths, np.array(values))
+        own, larger = shared.band, ~(found.band > shared.band)
+        chosen = [
+            np.where(larger, theirs, ours) for ours, theirs in zip(found, shared, strict=True)
+        ]
+        found = MeshUncertainty(np.hypot(found.band, own), *chosen[1:])
+    return found._asdict() | {"baseline": own}
+
+
+def _baselines(terms: Terms) -> Iterator[tuple[float, Floats]]:
+    """Each mesh's width and own baseline, up to the mesh whose baseline the levels share.
+
+    Levels above that one have their own, and so the levels' means already show its error.
+    """
+    hierarchy, variable, top = terms.hierarchy, terms.widest, terms.levels[-1]
+    stored = hierarchy.stored
+    # An archive of the first release does not say, and so has only its levels' means to go by.
+    shared = stored[0].attrs.get("baseline_level", 0)
+    if not shared or top > shared:
+        return
+
+    def lifted(level: int, rows: dict[str, Floats]) -> Floats:
+        values = variable.evaluate(hierarchy, level, rows)
+        grid = hierarchy.grid(level, variable.quantity.dim)
+        return prolong(grid.lift, values.reshape(len(values), -1))
+
+    for level in hierarchy.levels[: top - hierarchy.levels[0] + 1]:
+        rows = {name: stored[level][f"{name}_baseline"].values[None] for name in variable.inputs}
+        yield stored[level].attrs["h"], lifted(level, rows)[0]
+    if FINER_H in stored[top]:
+        rows = {name: stored[top][finer_baselines_name(name)].values for name in variable.inputs}
+        yield from zip(stored[top][FINER_H].values, lifted(top, rows), strict=True)

@@ -1,0 +1,131 @@
+"""The error budget in plain words: the value, how far off it can be, why, and what would help."""
+
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mlmcx._estimators.grid_convergence import Convergence
+from mlmcx._estimators.pairs import average, norm
+from mlmcx._estimators.queries import ArchiveQueries
+from mlmcx._report.formatting import labelled, number
+
+Data = Mapping[str, Any]
+
+_BANDS = {"closure": 2, "mesh": 1, "sampling": 2}
+"""What turns each part into a band of about 95%."""
+_DOUBTS = {
+    "oscillating": "{what} oscillates from mesh to mesh{where}, so the mesh's part is rough.",
+    "diverging": "{what} does not yet converge with the mesh{where}, so its part may be larger.",
+    "not_judged": "No order of convergence can be observed{where}, so the mesh's part assumes 1.",
+}
+
+
+def budget_data(archive: ArchiveQueries, name: str, budget: xr.Dataset) -> dict[str, Any]:
+    """A computed budget in JSON values. A field gives root mean squares and its commonest kind."""
+    mesh, scalar = archive.mesh(name), archive.is_scalar(name)
+    volume = None if mesh is None else mesh.volume
+
+    def size(key: str) -> float | None:
+        found = float(budget[key]) if scalar else norm(budget[key].values, volume)
+        return found if np.isfinite(found) else None
+
+    sizes = {key: size(key) for key in ("value", *_BANDS, "baseline_mesh")}
+    kinds = np.ravel(budget["convergence"].values)
+    shares = {kind.name.lower(): average(1.0 * (kinds == kind), volume) for kind in Convergence}
+    orders = np.ravel(budget["observed_order"].values)[kinds == Convergence.MONOTONE]
+    kind = max(shares, key=shares.__getitem__)
+    return sizes | {
+        "observed_order": float(np.median(orders)) if kind == "monotone" else None,
+        "convergence": kind,
+        "convergence_share": shares[kind],
+        "largest": max(_BANDS, key=lambda part: _BANDS[part] * (sizes[part] or 0)),
+    }
+
+
+def budget_rows(data: Data) -> list[list[str]]:
+    """A row for each quantity, with bands of about 95%."""
+    rows = [["quantity", "value", f"± {_spread(data)}", "± mesh", "± sampling", "order"]]
+    for name, budget in data["uncertainty"].items():
+        answer = data["estimates"][name]
+        title = labelled(
+            f"{name}, RMS" if isinstance(answer["mean"], list) else name, answer["units"]
+        )
+        order = budget["observed_order"]
+        kind = budget["convergence"].replace("not_judged", "unknown")
+        bands = [_band(budget, part) for part in _BANDS]
+        rows.append(
+            [title, number(budget["value"]), *bands, kind if order is None else f"{order:.1f}"]
+        )
+    return rows
+
+
+def verdict(data: Data) -> list[str]:
+    """The sentences that lead a summary, for its main quantity."""
+    name = data["quantity"]
+    if (budget := data["uncertainty"].get(name)) is None:
+        return []
+    answer = data["estimates"][name]
+    field = isinstance(answer["mean"], list)
+    units = "" if answer["units"] == "1" else f" {answer['units']}"
+    causes = {"closure": f"the {_spread(data)}", "mesh": "the mesh", "sampling": "sampling"}
+    known = [part for part in _BANDS if budget[part] is not None]
+    parts = [f"{_band(budget, part)} from {causes[part]}" for part in known]
+    sentences = [
+        f"{name} is {number(budget['value'])}{units}{' in root mean square' * field}. At about "
+        f"95%, it can be off by {', '.join(parts[:-1])} and {parts[-1]}."
+    ]
+    if budget["mesh"] is None:
+        sentences.append("The mesh's own error is not estimated: that takes two meshes or more.")
+    elif doubt := _DOUBTS.get(budget["convergence"]):
+        where = f" on {budget['convergence_share']:.0%} of the domain" * field
+        sentences.append(doubt.format(what="It", where=where))
+    largest = budget["largest"]
+    if budget[largest]:
+        sentences.append(f"The largest part is from {causes[largest]}. {data['remedy']}")
+    return sentences
+
+
+def remedy(archive: ArchiveQueries, budget: Data) -> str:
+    """What would shrink the largest part, with the command for it."""
+    tables, counts = archive.study.get("tables", {}), [x.sizes["sample"] for x in archive.levels]
+    if budget["largest"] == "sampling":
+        return f"Four times the samples halve it: {_command(archive, [4 * n for n in counts])}"
+    if budget["largest"] == "closure":
+        if "flow" not in tables:
+            return "That is the model's own spread, which no more samples or levels lessen."
+        return (
+            "More samples do not lessen it, but measurements do: add them to the study as "
+            f"[[data]], and run it anew: {_command(archive, None, 'calibrated.zarr')}"
+        )
+    if (budget["baseline_mesh"] or 0) ** 2 > budget["mesh"] ** 2 / 2:
+        level = tables["flow"]["baseline_level"] + 1
+        return (
+            f"Most of it is the shared baseline's. Set baseline_level = {level} under [flow], and "
+            f"run anew: {_command(archive, None, 'finer.zarr')}"
+        )
+    return f"A finer level lessens it: {_command(archive, [*counts, max(counts[-1] // 2, 4)])}"
+
+
+def _command(archive: ArchiveQueries, counts: list[int] | None, out: str | None = None) -> str:
+    """The run of this study with other counts, or into another archive."""
+    if not archive.study.get("tables"):
+        return f"study.run({archive.path!r}, samples={counts})"
+    words = [
+        "mlmcx",
+        "run",
+        *archive.study.get("arguments", ["STUDY"]),
+        "--out",
+        out or archive.path,
+    ]
+    return shlex.join(words + (["--samples", ",".join(map(str, counts))] if counts else []))
+
+
+def _band(budget: Data, part: str) -> str:
+    return number(budget[part] and _BANDS[part] * budget[part], 2)
+
+
+def _spread(data: Data) -> str:
+    return "closure" if data["flow"] else "random input"

@@ -1,0 +1,116 @@
+import json
+import re
+import shlex
+
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
+
+import mlmcx
+from mlmcx._cli.main import main
+
+MESHES = [mlmcx.Mesh.grid(np.linspace(0, 1, 4 * 2**level + 1)) for level in range(4)]
+MODEL = """
+def model(level, rng, spread=1.0, bias=1.0, noise=0.0):
+    z, w = rng.normal(size=2)
+    value = lambda h: 5 + spread * z + bias * h + noise * w * (1 if h == 0.5 else 0)
+    return value(2.0**-level), value(2.0 ** (1 - level)) if level else None
+"""
+
+
+def cli(*words):
+    result = CliRunner().invoke(main, list(words), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+def model(level, rng):
+    z = rng.normal()
+
+    def solve(k):
+        x = MESHES[k].centres[:, 0]
+        return {"u": (1 + x) * (1 + 0.1 * z + 0.5 ** (1.5 * k)), "q": 3 + 0.2 * z + 0.5**k}
+
+    return solve(level), solve(level - 1) if level else None
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    study = mlmcx.Study(model, meshes=MESHES)
+    return study.run(tmp_path_factory.mktemp("budget") / "out", samples=[400, 8, 8, 8], workers=0)
+
+
+@pytest.mark.parametrize("levels", [3, 4])
+def test_a_field_has_its_three_parts_in_every_cell(archive, levels):
+    budget = archive.select(levels=levels).uncertainty("u")
+    assert budget.mesh.chunks is not None
+    shape = 1 + MESHES[levels - 1].centres[:, 0]
+    assert_allclose(budget.observed_order, 1.5, atol=1e-3)
+    assert_allclose(budget.mesh, 1.25 * shape * 0.5 ** (1.5 * (levels - 1)), rtol=1e-3)
+    assert_allclose(budget.closure, 0.1 * shape, rtol=3 / 800**0.5)
+    assert_allclose(budget.sampling, budget.closure / 20)
+    assert (budget.convergence == 0).all()
+
+
+def test_validation_of_a_number(archive):
+    found = archive.uncertainty("q", 2.9, error=0.05)
+    assert float(found.comparison_error) == pytest.approx(float(archive.mean("q")) - 2.9)
+    expected = np.linalg.norm([1.25 / 8 / 1.15, float(found.sampling), 0.05])
+    assert float(found.validation_uncertainty) == pytest.approx(expected, rel=1e-3)
+
+
+def test_validation_of_a_field_takes_each_points_own_error(archive):
+    columns = {"x": [0.25, 0.4, 0.5, 7], "u": [1, 2, 3, 4], "sigma": [0.1, np.nan, 0.3, 0.4]}
+    data = xr.Dataset({name: ("point", values) for name, values in columns.items()})
+    found = archive.uncertainty("u", data, error="sigma")
+    assert (found.x.values.tolist(), found.attrs["outside"]) == ([0.25, 0.5], 1)
+    mean = archive.probe("at", "u", [0.25, 0.5]).mean("at").values
+    assert_allclose(found.comparison_error, mean - [1, 3])
+    squares = (found.mesh / 1.15) ** 2 + found.sampling**2 + np.square([0.1, 0.3])
+    assert_allclose(found.validation_uncertainty, np.sqrt(squares))
+    with pytest.raises(mlmcx.StudyError, match="no column 'error'"):
+        archive.uncertainty("u", data, error="error")
+    with pytest.raises(mlmcx.StudyError, match="single number"):
+        archive.uncertainty("q", data)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "part"), [("bias = 40", "mesh"), ("spread = 0.01, noise = 9", "sampling")]
+)
+def test_the_summary_leads_with_the_largest_part_and_its_command_shrinks_it(
+    tmp_path, monkeypatch, parameters, part
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.py").write_text(MODEL)
+    study = f'[model]\nfunction = "m.py:model"\nparameters = {{ {parameters} }}\n'
+    (tmp_path / "my study.toml").write_text(study)
+    samples = "64,16,8" if part == "mesh" else "64,16,16,8,8,8"
+    text = cli("run", "my study.toml", "--seed", "4", "--samples", samples, "--workers", "0")
+    assert text.index("At about 95%") < text.index("The largest part") < text.index("kurtosis")
+
+    def budget():
+        return json.loads(cli("status", "my study.zarr", "--json"))["uncertainty"]["q"]
+
+    before = budget()
+    assert before["largest"] == part
+    cli(*shlex.split(re.search(r"largest part.*: mlmcx (.*)", text)[1]), "--workers", "0")
+    assert budget()[part] < 0.7 * before[part]
+
+
+@pytest.mark.parametrize("levels", [2, 3])
+def test_a_shared_baseline_brings_its_own_mesh_error(tmp_path, levels):
+    """The three baselines of the duct give the same index, whether or not the third is a level."""
+    cli("init", "duct-rrst-1", "--out", str(file := tmp_path / "study.toml"))
+    own = mlmcx.Study.load(file).run(tmp_path / "own", samples=[2, 2, 2], workers=0)
+    a, b, c = (float(level.pressure_gradient_baseline) for level in own.levels)
+    ratio = np.clip((b - a) / (c - b), 2**0.5, 4)
+    file.write_text(file.read_text().replace("[closure]", "baseline_level = 2\n[closure]"))
+    shared = mlmcx.Study.load(file).run(tmp_path / "shared", samples=[4] * levels, workers=0)
+    budget = shared.uncertainty("pressure_gradient").compute()
+    factor = 1.25 if ratio > 2**0.5 else 3
+    assert float(budget.baseline_mesh) == pytest.approx(factor * abs(c - b) / (ratio - 1), rel=0.1)
+    assert budget.mesh > budget.baseline_mesh
+    assert np.isfinite(shared.uncertainty("u").mesh).all()
+    assert own.uncertainty("pressure_gradient").baseline_mesh == 0
