@@ -1,6 +1,6 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
-STUDY ?= duct-rrst-1
+STUDY ?= hill
 # Arguments for pytest, as in `make test TESTS=tests/sampling`.
 TESTS ?=
 
