@@ -1,0 +1,181 @@
+"""The built-in solver on users' cases: each level's cost and variance, and its gain on OpenFOAM.
+
+    python benchmarks/any_case.py [CASE ...] [--samples 32] [--solves 4] [--no-openfoam]
+
+A CASE is a folder, the name of one of OpenFOAM's simpleFoam examples, or `dome`. The default is
+pitzDaily, backwardFacingStep2D, airFoil2D, the solved cases in ../shared/reference if that is
+there, and dome. Each gets the study that `mlmcx init` proposes.
+
+Costs are CPU times of one solve, from the noise to the stored quantities. A level's variance is
+that of its correction to `u`, as a share of the variance of `u`. On simpleFoam's level that is the
+share left by the built-in solver. The gain is the work of plain Monte Carlo in simpleFoam over that
+of the levels, (sum sqrt(V_l C_l))^2, for the same error in the mean of `u`. simpleFoam's solves and
+their times are kept in mlmcx's cache.
+
+--no-openfoam instead times `mlmcx init` and `mlmcx run` on solved cases, with OpenFOAM off the PATH
+and an empty cache. The error of the standard deviation of `u`, as a root mean square by volume,
+comes from its gap to that of a run with another seed and --reference times the samples.
+"""
+
+import argparse
+import hashlib
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+from pathlib import Path
+
+import numpy as np
+from against_openfoam import cpu_time
+from dome import make_dome
+from threadpoolctl import threadpool_limits
+
+import mlmcx
+from mlmcx._cache import cache_folder, cached
+from mlmcx._errors import SampleFailure
+from mlmcx._flows.case.propose import propose_study
+from mlmcx._meshes.transfer import prolongation
+from mlmcx._model import Values
+from mlmcx._rans.level import RansLevel, Stage
+from mlmcx._study_file import study_from_tables
+
+EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
+SOLVED = sorted((Path(__file__).parents[2] / "shared" / "reference").glob("*/case"))
+LOADS = ("lift_coefficient", "drag_coefficient")
+
+
+def folder(case: str) -> Path:
+    if Path(case).is_dir():
+        return Path(case).resolve()
+    if case == "dome":
+        return make_dome(cache_folder() / "dome")
+    return EXAMPLES / "incompressible" / "simpleFoam" / case
+
+
+def title(case: Path) -> str:
+    return case.parent.name if case.name in ("case", "solved") else case.name
+
+
+def solve(stage: Stage, sample: int) -> Values:
+    """The quantities of one sample, with its ``seconds``. All levels draw the same noise."""
+    start = cpu_time()
+    drawn = stage.input(stage.input.noise(np.random.default_rng(sample)))
+    return {**stage.flow.solve(drawn.nu_t, drawn.tau).quantities, "seconds": cpu_time() - start}
+
+
+def kept_solve(stage: Stage, sample: int) -> Values:
+    """The same from the cache, by the baseline and the input."""
+    nu_t = stage.input(stage.input.noise(np.random.default_rng(sample))).nu_t
+    return cached("any-case", key_of(stage, nu_t), lambda: dict(solve(stage, sample)))
+
+
+def key_of(stage: Stage, nu_t: np.ndarray) -> dict[str, str]:
+    numbers = np.concatenate([stage.flow.baseline.quantities["u"], nu_t]).astype("<f4")
+    return {"input": hashlib.sha256(numbers.tobytes()).hexdigest()}
+
+
+def samples_of(level: RansLevel, count: int) -> dict[int, Values]:
+    dear, found = level.layout.attrs["solver"] == "openfoam", {}
+    level.warm_up()
+    for sample in range(count):
+        try:
+            found[sample] = (kept_solve if dear else solve)(level.stages[-1], sample)
+        except SampleFailure as error:
+            print(f"Sample {sample} failed: {error}", file=sys.stderr)
+    return found
+
+
+def variance(levels: list[RansLevel], results: list[dict], name: str, *, alone: bool) -> float:
+    """That of the last level's quantity ``alone``, or of its correction."""
+    layout, dim = levels[-1].layout, levels[-1].layout.quantities[name].dim
+    used = [k for k in results[-1] if alone or k in results[-2]]
+    values = np.array([results[-1][k][name] for k in used])
+    if not alone:
+        coarse = np.array([results[-2][k][name] for k in used])
+        if dim:
+            coarse = coarse @ prolongation(levels[-2].layout.meshes[dim], layout.meshes[dim]).T
+        values = values - coarse
+    return np.average(values.var(axis=0, ddof=1), weights=dim and layout.meshes[dim].volume)
+
+
+def compare(case: Path, samples: int, solves: int) -> tuple[list[str], str]:
+    """A row for each level, and one for the case."""
+    tables = tomllib.loads(propose_study(case, Path("study.toml"), "openfoam"))
+    model = study_from_tables(tables, source=str(case), folder=Path()).model
+    levels, results, variances, costs, rows = [], [], [], [], []
+    for number in range(model.exact_level + 1):
+        levels.append(model.prepare(number, levels[-1] if levels else None))
+        count = solves if number == model.exact_level else samples
+        results.append(samples_of(levels[-1], count))
+        variances.append(variance(levels, results, "u", alone=number == 0))
+        costs.append(np.mean([values["seconds"] for values in results[-1].values()]))
+        cells, solver = len(levels[-1].layout.meshes["cell"]), levels[-1].layout.attrs["solver"]
+        rows.append(f"| {title(case)} | {solver} | {cells} | {len(results[-1])} of {count} ")
+
+    def whole(name: str) -> float:
+        return variance(levels[:-1], results[:-1], name, alone=True)
+
+    shares = np.array(variances) / whole("u")
+    rows = [f"{r}| {c:.3g} | {v:.2g} |" for r, c, v in zip(rows, costs, shares, strict=True)]
+    gain = costs[-1] / np.sqrt(shares * (np.array(costs) + np.r_[0, costs[:-1]])).sum() ** 2
+    names = [name for name in ("u", *LOADS) if name in levels[-1].layout.quantities]
+    left = (
+        f"{n[:4]} {100 * variance(levels, results, n, alone=False) / whole(n):.2g}%" for n in names
+    )
+    ratio = costs[-1] / costs[-2]
+    return rows, f"| {title(case)} | {', '.join(left)} | {ratio:.0f} | {gain:.0f} |"
+
+
+def without_openfoam(case: Path, reference: int) -> str:
+    with tempfile.TemporaryDirectory() as place:
+        variables = os.environ | {"PATH": place, "MLMCX_CACHE": f"{place}/cache"}
+        start = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN)
+        for words in (["init", case, "--solver", "builtin"], ["run", "study.toml", "--workers=2"]):
+            command = [sys.executable, "-m", "mlmcx", *words]
+            subprocess.run(command, cwd=place, env=variables, capture_output=True, check=True)
+        wall, used = time.perf_counter() - start[0], resource.getrusage(resource.RUSAGE_CHILDREN)
+        cpu = sum(used[:2]) - sum(start[1][:2])
+        size = sum(path.stat().st_size for path in Path(place, "study.zarr").rglob("*"))
+        archive = mlmcx.open(f"{place}/study.zarr")
+        counts = [reference * level.sizes["sample"] for level in archive.levels]
+        study = mlmcx.Study.load(f"{place}/study.toml", seed=1)
+        truth = study.run(f"{place}/reference.zarr", samples=counts, workers=0).std("u").values
+        volume, gap = archive.mesh("u").volume, archive.std("u").values - truth
+        error = np.sqrt(volume @ gap**2 / (volume @ truth**2) / (1 + 1 / reference))
+    return f"| {title(case)} | {wall:.0f} | {cpu:.0f} | {size / 1e6:.0f} | {error:.1%} |"
+
+
+def table(*headings: str) -> None:
+    print(f"\n| {' | '.join(headings)} |\n|---|" + "---:|" * (len(headings) - 1), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE")
+    parser.add_argument("--samples", type=int, default=32, help="on each built-in level")
+    parser.add_argument("--solves", type=int, default=4, help="by simpleFoam")
+    parser.add_argument("--no-openfoam", action="store_true")
+    parser.add_argument("--reference", type=int, default=1)
+    options = parser.parse_args()
+    if options.no_openfoam:
+        table("case", "wall, s", "CPU, s", "archive, MB", "error of the deviation")
+        for case in options.cases or SOLVED:
+            print(without_openfoam(folder(str(case)), options.reference), flush=True)
+        return
+    usual = ["pitzDaily", "backwardFacingStep2D", "airFoil2D", *map(str, SOLVED), "dome"]
+    table("case", "solver", "cells", "solved", "CPU a solve, s", "variance")
+    totals = []
+    with threadpool_limits(1):
+        for case in options.cases or usual:
+            rows, total = compare(folder(case), options.samples, options.solves)
+            print("\n".join(rows), flush=True)
+            totals.append(total)
+    table("case", "variance left", "a solve is cheaper by", "less work for equal error")
+    print("\n".join(totals))
+
+
+if __name__ == "__main__":
+    main()
