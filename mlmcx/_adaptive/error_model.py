@@ -11,7 +11,7 @@ from mlmcx._estimators.unseen import FEW_EVENTS
 from mlmcx._types import Floats
 
 _PRIOR_SAMPLES = 8
-_EVENT_NOISE, _PLAIN_NOISE, _NOISE, _EARLY_NOISE = -0.5, 0, 2, 9
+_PLAIN_NOISE, _NOISE, _EARLY_NOISE = 0, 2, 9
 _SLOWEST_RATE, _USUAL_RATE = 0.5, 1.0
 _NO_DECAY = 0.1
 _FEWEST_POINTS = 8  # A gain from fewer says little of its growth.
@@ -37,8 +37,7 @@ class ErrorModel:
 
     The size of a correction includes its own noise, most of all for a field, and levels added on
     that evidence would never end. So levels are chosen by the bias of the
-    corrections less their noise, unless a late one plainly exceeds its own or is a few events.
-    A ``patient`` model
+    corrections less their noise, unless a late one plainly exceeds its own. A ``patient`` model
     takes three standard errors off them while more samples are due anyway, since a level or a
     sample cannot be taken back.
     """
@@ -60,8 +59,7 @@ class ErrorModel:
         self.tolerance = left if target.has_tolerance else 0.0
         early = patient and 0 < self.tolerance < errors["sampling"]
         plain = any(t.mean**2 > PLAIN * t.squared_error for t in terms[1:][-LATE:])
-        late = _EVENT_NOISE if terms[-1].unseen else _PLAIN_NOISE if plain else _NOISE
-        noise = _EARLY_NOISE if early else late
+        noise = _EARLY_NOISE if early else _PLAIN_NOISE if plain else _NOISE
         self._bias = measured.bias_model(noise, floor=0)
         self._beta = bounded(convergence.fit_beta(self._h, terms).value)
         self._variances = self._regularized() * _for_few_events(measured)

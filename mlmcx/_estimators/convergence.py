@@ -89,17 +89,15 @@ def trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
 
     Two error terms of opposite sign can give any rate between two corrections. So a fit above 1
     counts only as far as both of the last two steps confirm it, and less two standard errors.
-    A lower one counts less one. As far as its error leaves it open, it is drawn towards 1, or
-    towards a slow order if some correction is plainly there.
+    A lower one counts less half an error. As far as its error leaves it open, it is drawn towards
+    1, or towards a slow order if one of three or more corrections is plainly there.
     """
     fit = fit_alpha(h, terms)
     doubt = fit.error**2 / (fit.error**2 + _ALPHA_SPREAD**2)
-    usual = _SLOW_ORDER if any(t.mean**2 > PLAIN * t.squared_error for t in terms[1:]) else 1
-    if any(t.unseen for t in terms):  # A few events show no order, and theirs is often the slowest.
-        usual = SLOWEST_ALPHA
-    low = fit.value - np.minimum(fit.error, _ALPHA_SPREAD / 2)
-    drawn = np.nan_to_num(low + (usual - low) * doubt, nan=usual)
-    alpha = np.fmax(fit.value - 2 * fit.error, min(drawn, 1))
+    plain = any(t.mean**2 > PLAIN * t.squared_error for t in terms[1:])
+    usual = _SLOW_ORDER if plain and len(terms) > LATE else 1
+    low = fit.value - np.minimum(fit.error, _ALPHA_SPREAD / 2) / 2
+    alpha = np.fmax(fit.value - 2 * fit.error, np.fmin(low + (usual - low) * doubt, 1))
     late = range(max(len(terms) - LATE, 1), len(terms) - 1)
     steps = [fit_alpha(h[k - 1 : k + 2], terms[k - 1 : k + 2]) for k in late]
     signs = {np.sign(t.mean) for t in terms[1:][-LATE:] if t.mean**2 > 4 * t.squared_error}
