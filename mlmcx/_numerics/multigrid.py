@@ -16,7 +16,7 @@ from mlmcx._types import Floats, Ints
 
 _COARSEST = 1500
 _SWEEPS = 2
-_DAMPING = 0.1  # The smoother adds this share to the diagonal of the first three equations.
+_DAMPING = 0.2  # The smoother adds this share to the diagonal of the first three equations.
 
 
 def entries(coupling: csr_array, rows: Ints, columns: Ints) -> Ints:

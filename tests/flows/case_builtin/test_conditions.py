@@ -93,6 +93,39 @@ def test_a_sector_between_turning_cylinders(planar, levels):
     assert_allclose(change.velocity, expected, atol=0.01 * np.abs(expected).max())
 
 
+def test_a_flow_rate_held_on_a_patch_is_that_of_the_whole_channel(planar):
+    conditions = {"bottom": WALL, "top": ("symmetry",)}
+    flow = planar("rectangles", 4, 16, lambda s, t: (s, t), half_channel, NU, conditions)
+    along = np.array([1.0, 0, 0])
+    rates = FlowRate(along), FlowRate(along, patch=flow.boundaries[-1].faces)
+    levels = [finest_level(replace(flow, flow_rate=rate)) for rate in rates]
+    whole, patch = (solve(level, NU * flow.centres[:, 1]) for level in levels)
+    assert whole.drive > 0
+    assert_allclose(patch.drive, whole.drive, rtol=1e-5)
+
+
+def test_fluid_that_newly_enters_brings_the_inflows_velocity(planar):
+    """A stress sucks fluid in through the top. It leaves the stream as it is if it is as fast."""
+    ends = {"left": ("fixed",), "right": ("zero_gradient", "fixed"), "bottom": ("slip",)}
+    slowest = []
+    for speed in (1.0, 0.0):
+        conditions = ends | {"top": ("inlet_outlet", "fixed", False, None, (speed, 0.0, 0.0))}
+        flow = planar(
+            "rectangles",
+            16,
+            16,
+            lambda s, t: (s, t),
+            lambda x, y: (1, 1e-9, 0, 0),
+            1e-3,
+            conditions,
+        )
+        level, (x, y, _) = finest_level(flow), flow.centres.T
+        change = solve(level, level.nu_t, np.outer(-0.1 * x * (1 - y) ** 2, [1, 0, 0, 0, 0, 0]))
+        assert change.velocity[y > 0.95, 1].min() < -0.005
+        slowest.append(change.velocity[y > 0.95, 0].min())
+    assert slowest[1] < -0.05 < -0.01 < slowest[0]
+
+
 def test_an_open_case_without_a_fixed_pressure_is_refused(channel):
     flow = channel(4, 4)
     loose = [replace(patch, pressure="zero_gradient") for patch in flow.boundaries]

@@ -10,7 +10,6 @@ from mlmcx._openfoam.geometry import dot, norm, unit
 from mlmcx._types import Floats
 
 MIRRORS = ("symmetry", "wedge")
-SWITCHING = ("inlet_outlet", "pressure_inlet_outlet")
 
 
 class Conditions:
@@ -26,10 +25,12 @@ class Conditions:
         self, faces: BoundaryFaces, patches: Sequence[Boundary], velocity: Floats, flux: Floats
     ) -> None:
         self._faces, self._patches = faces, patches
-        self.normals = normals = unit(faces.areas)
+        self._normals = normals = unit(faces.areas)
         self.walls = np.array([patch.wall for patch in patches], bool)[faces.patch]
         eye, along = np.eye(3), normals[:, :, None] * normals[:, None, :]
         entering = flux < 0
+        given = np.reshape([patch.inflow for patch in patches], (-1, 3))[faces.patch]
+        self.inflow = np.where(entering[:, None], velocity, given)
 
         self.images = np.where(self.velocity_is(*MIRRORS)[:, None, None], eye - 2 * along, eye)
         wedge = self.velocity_is("wedge")  # A second reflection makes the rotation about the axis.
@@ -40,8 +41,8 @@ class Conditions:
         self.follows[self.velocity_is("fixed") | (self.velocity_is("inlet_outlet") & entering)] = 0
         slip, stream = self.velocity_is("slip"), self.velocity_is("freestream")
         self.follows[slip] -= along[slip]
-        self.normal_inflow = self.velocity_is("pressure_inlet_outlet")
-        self.follows[self.normal_inflow & entering] = along[self.normal_inflow & entering]
+        normal = self.velocity_is("pressure_inlet_outlet") & entering
+        self.follows[normal] = along[normal]
         # A free stream blends a fixed value and a zero gradient by its angle to the face.
         leaving = (1 + dot(unit(velocity), normals)) / 2
         self.follows[stream] *= leaving[stream, None, None]
@@ -66,7 +67,7 @@ class Conditions:
         The face has the mean of the gradients in the cell and its image, but its own derivative
         along the normal.
         """
-        n, images, eye = self.normals, self.images, np.eye(3)
+        n, images, eye = self._normals, self.images, np.eye(3)
         area = norm(self._faces.areas)[:, None, None]
         along = n[:, :, None] * n[:, None, :]
         jump = area / self._faces.depths[:, None, None] * (eye + along / 3)

@@ -149,7 +149,7 @@ class Discretisation:
             norm(faces.areas) / faces.depths,
             (faces.centres - base.mesh.centres[faces.cells])[:, axes],
             kinds,
-            base.boundary_velocity[:, axes] * (base.boundary_flux < 0)[:, None],
+            conditions.inflow[:, axes],
             np.zeros(len(kinds)),
             jump[:, axes][:, :, axes],
             gradient[:, axes][:, :, axes][:, :, :, axes],

@@ -30,6 +30,7 @@ class Boundary:
 
     A ``wall`` keeps the baseline's eddy viscosity, which is how wall functions act, and takes no
     given stress. On other patches the eddy viscosity changes as in the cells beside them.
+    ``inflow`` is the velocity on an ``inlet_outlet`` face that only a sample's flow enters through.
     """
 
     faces: slice
@@ -37,6 +38,7 @@ class Boundary:
     pressure: PressureCondition = "zero_gradient"
     wall: bool = False
     partner: slice | None = None
+    inflow: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
