@@ -4,7 +4,8 @@
 
 A CASE is a folder, the name of one of OpenFOAM's simpleFoam examples, or `dome`. The default is
 pitzDaily, backwardFacingStep2D, airFoil2D, the solved cases in ../shared/reference if that is
-there, and dome. Each gets the study that `mlmcx init` proposes.
+there, and dome. Each gets the levels that `mlmcx init` proposes, and a random eddy viscosity of
+variance 0.1.
 
 Costs are CPU times of one solve, from the noise to the stored quantities. A level's variance is
 that of its correction to `u`, as a share of the variance of `u`. On simpleFoam's level that is the
@@ -45,6 +46,15 @@ from mlmcx._study_file import study_from_tables
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
 SOLVED = sorted((Path(__file__).parents[2] / "shared" / "reference").glob("*/case"))
 LOADS = ("lift_coefficient", "drag_coefficient")
+# A fifth of the walls' extent. They are fixed, so that simpleFoam's solves stay of use.
+LENGTHS = {
+    "pitzDaily": (0.062, 0.01),
+    "backwardFacingStep2D": (0.41, 0.023),
+    "airFoil2D": (12, 11),
+    "hill_re5600_sst": (1.8, 0.61),
+    "curved_step_re13700": (4.5, 1.9),
+    "dome": (1.1, 0.27, 0.27),
+}
 
 
 def folder(case: str) -> Path:
@@ -104,6 +114,9 @@ def variance(levels: list[RansLevel], results: list[dict], name: str, *, alone: 
 def compare(case: Path, samples: int, solves: int) -> tuple[list[str], str]:
     """A row for each level, and one for the case."""
     tables = tomllib.loads(propose_study(case, Path("study.toml"), "openfoam"))
+    tables["closure"] = {"kind": "rev", "variance": 0.1}
+    if lengths := LENGTHS.get(title(case)):
+        tables["field"]["lengths"] = dict(zip("xyz", lengths, strict=False))
     model = study_from_tables(tables, source=str(case), folder=Path()).model
     levels, results, variances, costs, rows = [], [], [], [], []
     for number in range(model.exact_level + 1):

@@ -4,6 +4,9 @@ Whatever prescribes a value leaves no change there, so all such conditions are o
 """
 
 import re
+from typing import Any
+
+import numpy as np
 
 from mlmcx._errors import StudyError
 from mlmcx._flows.case.builtin.inputs import Boundary
@@ -93,8 +96,23 @@ def boundaries(case: Case, mesh: PolyMesh) -> dict[str, Boundary]:
         else:
             kinds = [_kind(_VELOCITY, velocity, "U", name), _kind(_PRESSURE, pressure, "p", name)]
             partner = None
-        found[name] = Boundary(patch.faces, *kinds, wall=patch.is_wall, partner=partner)  # type: ignore[arg-type, misc]
+        more: dict[str, Any] = {"wall": patch.is_wall, "partner": partner}
+        if kinds[0] == "inlet_outlet":
+            more["inflow"] = _inflow(velocity, name)
+        found[name] = Boundary(patch.faces, *kinds, **more)  # type: ignore[arg-type]
     return found
+
+
+def _inflow(entries: Dictionary, patch: str) -> tuple[float, ...]:
+    """The velocity of a face that turns from outflow to inflow."""
+    keys = ("inletValue", "freestreamValue", "uniformInletValue")
+    given = next((entries[key] for key in keys if key in entries), None)
+    values = given[-1] if isinstance(given, tuple) else given
+    try:
+        (x, y, z) = np.array(values, dtype=float).reshape(-1, 3).mean(axis=0).tolist()
+    except (TypeError, ValueError):
+        raise Unrepresented(f"the inflow of U on {patch}, which is no plain vector") from None
+    return x, y, z
 
 
 def _kind(known: dict[str, str], entries: Dictionary, field: str, patch: str) -> str:

@@ -84,7 +84,7 @@ class CaseSolution:
         arrays += [held.direction, held.cells, held.patch and held.patch.start] if held else []
         arrays += [Flow.at_start(self.case, mesh, np.empty(0)).drive]
         kinds = [
-            (name, b.faces.start, b.velocity, b.pressure, b.wall)
+            (name, b.faces.start, b.velocity, b.pressure, b.wall, b.inflow)
             for name, b in self.boundaries.items()
         ]
         total = hashlib.sha256(repr((kinds, [*vars(flow.schemes).values()])).encode())
