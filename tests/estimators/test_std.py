@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import mlmcx
 from mlmcx._estimators import deviation
 from mlmcx._estimators.queries import queries
 
@@ -72,3 +73,12 @@ def test_the_quick_error_counts_the_samples_that_it_does_not_read(store, pairs, 
 def test_two_samples_that_agree_leave_it_well_known(store, pairs):
     archive = store(pairs(lambda level, z: z[0] + 1e-3 * level * z[1], [400, 2]))
     assert queries(archive).std_relative_error("q").compute() < 0.05
+
+
+def test_the_hills_wall_shear_keeps_its_band(tmp_path):
+    study = mlmcx.Study.load("hill-rev-1")
+    pool = study.run(tmp_path / "hill.zarr", samples=[768, 192, 112], workers=0)
+    third = pool.select(levels=[2], samples=slice(48, None)).std("tau_w").values / 3
+    runs = [pool.select(samples=[slice(k, 6 * n, 6) for n in (128, 32, 8)]) for k in range(6)]
+    assert np.mean([run.variance("tau_w").values < third**2 for run in runs]) > 0.04
+    assert np.mean([run.std("tau_w").values < third for run in runs]) < 0.02
