@@ -96,8 +96,13 @@ def remedy(archive: ArchiveQueries, budget: Data) -> str:
     if budget["largest"] == "closure":
         if "flow" not in tables:
             return "That is the model's own spread, which no more samples or levels lessen."
+        which = (
+            "further measurements do, where the band is widest"
+            if "data" in tables
+            else "measurements do"
+        )
         return (
-            "More samples do not lessen it, but measurements do: add them to the study as "
+            f"More samples do not lessen it, but {which}: add them to the study as "
             f"[[data]], and run it anew: {_command(archive, None, 'calibrated.zarr')}"
         )
     if (budget["baseline_mesh"] or 0) ** 2 > budget["mesh"] ** 2 / 2:
