@@ -279,6 +279,48 @@ class Study:
             raise ArchiveError(f"{snapshot.path} is the pilot of a different study:\n{lines}")
         return forecast(snapshot.stored, settings, Scope.of(settings, study.model))
 
+    def bounds(
+        self, *, level: int | None = None, delta: float = 1.0, blending: float = 0.1
+    ) -> xr.Dataset:
+        """The flow's baseline and its five eigenspace perturbations, solved in this process.
+
+        The eigenvalues of the baseline's anisotropy b = R / 2k - I / 3 move towards the one-, two-
+        or three-component limit: "1c", "2c" and "3c". "p1c1" and "p1c2" are the first two with the
+        first and last eigenvectors exchanged. For the resulting stress R*, the solver gets the
+        baseline's eddy viscosity and tau = blending (R* - R). The turbulence stays frozen, the
+        study's closure plays no part, and the envelope of the solves has no probability.
+
+        Parameters
+        ----------
+        level
+            The mesh. By default the finest that the study file asks for.
+        delta
+            The share of the way to the limit, from 0 to 1: SU2's UQ_DELTA_B.
+        blending
+            The moderation, from 0 for the baseline to 1 for all of R*: SU2's UQ_URLX. Below 1,
+            the blended stress of "p1c1" and "p1c2" does not have the eigenvalues of R*.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each quantity over ``perturbation``, which starts with "baseline", and the mesh. Its
+            minimum and maximum along that are the envelope. A solve that fails gives a
+            RuntimeWarning and NaN, and the coordinates ``converged`` and ``reason`` say so.
+
+        Examples
+        --------
+        >>> import mlmcx
+        >>> bounds = mlmcx.Study.load("duct-rrst-1").bounds(level=0)
+        >>> drag = bounds.pressure_gradient
+        >>> drag.idxmin().item(), drag.idxmax().item()
+        ('p1c1', '1c')
+        """
+        from mlmcx._rans.bounds import eigenspace_bounds
+
+        study = self._loaded
+        options = {"level": level, "delta": delta, "blending": blending}
+        return eigenspace_bounds(study.model, study.sampling, study.record, **options)
+
     def _job(self, out: PathLike, options: Mapping[str, Any]) -> Execution:
         _require_known(options, OPTIONS, "run")
         return Execution(self._loaded, out, **options)

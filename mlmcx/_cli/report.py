@@ -26,8 +26,13 @@ from mlmcx._errors import StudyError
     "coordinate that it lacks (x=2, or x=title for each Tecplot zone's own), columns=y:u:v, and "
     "last zone=TITLE.",
 )
+@click.option("--bounds", metavar="DIR", help="What `mlmcx bounds` stored, to show its envelope.")
 def command(
-    archive: str, out: Path | None, quantity: str | None, references: tuple[str, ...]
+    archive: str,
+    out: Path | None,
+    quantity: str | None,
+    references: tuple[str, ...],
+    bounds: str | None,
 ) -> None:
     """Write one self-contained HTML file: the answer, its error, warnings, figures and inputs."""
     from mlmcx._estimators.queries import ArchiveQueries
@@ -41,7 +46,7 @@ def command(
         out = beside.with_name(f"{beside.name.removesuffix('.zarr')}.html")
     if out.suffix.lower() not in (".html", ".htm") and out.is_file():
         raise StudyError(f"{out} exists and is not a report. Give --out a name that ends in .html.")
-    text = report_html(opened, quantity, tables)
+    text = report_html(opened, quantity, tables, bounds)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8", errors="replace")
     click.echo(f"Wrote {out}")

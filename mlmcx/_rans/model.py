@@ -125,6 +125,15 @@ class RansModel(Model):
             return leading_responses(Stage(flow, drawn))
         return leading_modes(stage.input)
 
+    def baselines(self, level: int) -> list[tuple[FlowLevel, Floats, Floats]]:
+        """The flows that a solve on ``level`` passes, each with the nu_t and stress to perturb."""
+        self.solver.check(max(level, self._baseline_level) + 1)
+        flows: list[FlowLevel] = []
+        for index in range(level + 1) if self.exact_level is None else [level]:
+            flows.append(self.solver.prepare(index, flows[-1] if flows else None))
+        passed = enumerate(flows) if self.solver.sequenced else [(level, flows[-1])]
+        return [(flow, *_shared_baseline(flow, self._finer(k, flow))) for k, flow in passed]
+
     def _field_level(self, level: int) -> int:
         return level if self.exact_level is None else 0
 

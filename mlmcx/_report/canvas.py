@@ -19,13 +19,14 @@ from mlmcx._types import Floats
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
-BLUE, ORANGE, GREEN, RED, _, SKY = COLOURS
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = COLOURS
 INK, GREY = "#222222", "#8a8a8a"
 BANDS = (2, "#d3e6f2"), (1, "#9cc8e2")
 BASELINE: dict[str, Any] = {"color": RED, "ls": "--", "linewidth": 1.2, "label": "baseline"}
 POORLY_KNOWN = "std poorly known"
 
 _LEFT, _ABOVE, _BELOW, _WIDEST = 0.8, 0.35, 0.55, 14.0  # inches
+_LEGEND_KEY, _LETTER = 0.53, 0.068
 
 Panel = Callable[[Axes], object]
 
@@ -165,7 +166,11 @@ def _legend_below(fig: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
         style: dict[str, Any] = {"frameon": False, "fontsize": 9, "columnspacing": 1.4}
-        fig.legend(entries.values(), entries, loc="lower center", ncols=len(entries), **style)
+        columns = len(entries)
+        if sum(_LEGEND_KEY + _LETTER * len(label) for label in entries) > fig.get_figwidth():
+            columns = -(-columns // 2)
+            style |= {"borderaxespad": 0.1, "borderpad": 0.1, "labelspacing": 0.2}
+        fig.legend(entries.values(), entries, loc="lower center", ncols=columns, **style)
 
 
 def band(ax: Axes, along: Floats, mean: Floats, std: Floats, *, upright: bool = False) -> None:

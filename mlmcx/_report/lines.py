@@ -13,10 +13,12 @@ from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._report import canvas, geometry
 from mlmcx._report.canvas import Figure, Panels, compose, label_axes
+from mlmcx._report.envelope import Envelope, envelope_beside
 from mlmcx._report.estimates import QuantityMoments, estimate
 from mlmcx._report.formatting import labelled
 from mlmcx._report.planes import BAR_ROOM, colour_scale, draw_surface, magnitude_scale
 from mlmcx._report.reference import Comparison, Reference, compare
+from mlmcx._storage.bounds import BoundsLike
 
 LINE_SIZE = 5.0, 2.3
 _MOST_STATIONS = 12
@@ -28,6 +30,7 @@ def profiles(
     *,
     at: Mapping[str, float | Sequence[float]] | None = None,
     reference: Reference | None = None,
+    bounds: BoundsLike | None = None,
 ) -> Figure:
     """Profiles of a field with bands of one and two standard deviations, and the baseline.
 
@@ -40,6 +43,8 @@ def profiles(
         stations, or three along the first axis.
     reference
         Data from ``read_reference``, or a list of them.
+    bounds
+        What ``Study.bounds`` returns or ``mlmcx bounds`` stores, to draw its envelope too.
 
     Returns
     -------
@@ -57,6 +62,7 @@ def profiles(
         other = "wall" if field.on_wall else "field"
         raise StudyError(f"{field.name} is not a field on cells. Plot it with mlmcx.plot.{other}.")
     data = None if reference is None else compare(field, reference)
+    envelope = envelope_beside(archive, bounds, field.name)
     wanted = _default_stations(mesh, data) if at is None else geometry.coordinates(at)
     stations = [
         geometry.fixed_axes(mesh, dict(zip(wanted, values, strict=True)), free=1)
@@ -70,8 +76,9 @@ def profiles(
         if not np.any(shown):
             raise StudyError("No reference point lies on these profiles. Choose others with `at`.")
         title += f"\n{data.sentence(np.any(shown, axis=0))}"
+        title += envelope.clause(data, np.any(shown, axis=0)) if envelope else ""
     panels = [
-        partial(_profile, field=field, at=station, data=data, chosen=chosen)
+        partial(_profile, field=field, at=station, data=data, chosen=chosen, envelope=envelope)
         for station, chosen in zip(stations, shown, strict=True)
     ]
     size = (2.1, 2.8) if field.fills_space else LINE_SIZE
@@ -109,6 +116,7 @@ def _profile(
     at: dict[str, float],
     data: Comparison | None,
     chosen: geometry.Mask,
+    envelope: Envelope | None,
 ) -> None:
     mesh, upright = field.mesh, field.fills_space
     assert mesh is not None
@@ -121,6 +129,8 @@ def _profile(
     canvas.mark_poorly_known(ax, along, poor > 0.5, upright=upright)
     for baseline in baselines:
         canvas.baseline_curve(ax, along, baseline, upright=upright)
+    if envelope:
+        envelope.draw_profile(ax, along, points, upright=upright)
     if data is not None and chosen.any():
         marks = data.coords[axis][chosen], data.values[chosen]
         canvas.reference_marks(ax, *marks, data.label, upright=upright)
@@ -135,6 +145,7 @@ def wall(
     *,
     patch: str | None = None,
     reference: Reference | None = None,
+    bounds: BoundsLike | None = None,
 ) -> Figure:
     """Wall shear, or another wall quantity, with its bands and baseline.
 
@@ -146,6 +157,8 @@ def wall(
         The wall to show. By default all are.
     reference
         Data from ``read_reference``, or a list of them.
+    bounds
+        What ``Study.bounds`` returns or ``mlmcx bounds`` stores, to draw its envelope too.
 
     Returns
     -------
@@ -161,30 +174,45 @@ def wall(
     if not field.on_wall:
         raise StudyError(f"{field.name} is not on a wall. Plot it with mlmcx.plot.field.")
     data = None if reference is None else compare(field, reference, patch)
+    envelope = envelope_beside(archive, bounds, field.name)
     title = f"{archive.name}: {field.long_name}"
-    return compose(title + (f"\n{data.sentence()}" if data else ""), wall_block(field, patch, data))
+    if data is not None:
+        title += f"\n{data.sentence()}{envelope.clause(data) if envelope else ''}"
+    return compose(title, wall_block(field, patch, data, envelope))
 
 
 def wall_block(
-    field: QuantityMoments, patch: str | None = None, data: Comparison | None = None
+    field: QuantityMoments,
+    patch: str | None = None,
+    data: Comparison | None = None,
+    envelope: Envelope | None = None,
 ) -> Panels:
     mesh = field.mesh
     assert mesh is not None
     patches = geometry.chosen_patches(mesh, patch)
     if len(mesh.axes) == 2:
-        panels = [partial(_wall_band, field=field, patch=name, data=data) for name in patches]
+        band = partial(_wall_band, field=field, data=data, envelope=envelope)
+        panels = [partial(band, patch=name) for name in patches]
         return Panels((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels)
-    shown = (
+    shown = [
         colour_scale(field.mean) | {"values": field.mean, "title": f"mean of {field.name}"},
         magnitude_scale(field.std)
         | {"values": field.std, "title": f"std of {field.name}", "marked": field.poorly_known},
-    )
+    ]
+    if envelope:
+        edges = {"least": envelope.solves.min(axis=0), "greatest": envelope.solves.max(axis=0)}
+        scale = colour_scale(envelope.solves) | {"mesh": envelope.mesh}
+        shown += [
+            scale | {"values": x, "title": f"{envelope.label}: {k}"} for k, x in edges.items()
+        ]
     surface = partial(draw_surface, mesh=mesh, units=field.units)
     panels = [partial(surface, patch=name, **what) for name in patches for what in shown]
     return Panels(LINE_SIZE, panels, columns=2, right=BAR_ROOM)
 
 
-def _wall_band(ax: Axes, field: QuantityMoments, patch: str, data: Comparison | None) -> None:
+def _wall_band(
+    ax: Axes, field: QuantityMoments, patch: str, data: Comparison | None, envelope: Envelope | None
+) -> None:
     mesh = field.mesh
     assert mesh is not None
     k, faces = geometry.wall_runs(mesh)[patch]
@@ -193,6 +221,8 @@ def _wall_band(ax: Axes, field: QuantityMoments, patch: str, data: Comparison | 
     canvas.mark_poorly_known(ax, along, field.poorly_known[faces])
     if field.baseline is not None:
         canvas.baseline_curve(ax, along, field.baseline[faces])
+    if envelope:
+        envelope.draw_wall(ax, patch, k)
     if data is not None and (here := data.patches == patch).any():
         canvas.reference_marks(ax, data.coords[mesh.axes[k]][here], data.values[here], data.label)
     if field.mean[faces].min() < 0 < field.mean[faces].max():

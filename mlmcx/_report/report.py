@@ -8,7 +8,7 @@ import xarray as xr
 
 from mlmcx._errors import MlmcxError, StudyError
 from mlmcx._estimators.queries import ArchiveQueries
-from mlmcx._report import fields, inputs, levels, lines, sensitivity, summary_data
+from mlmcx._report import envelope, fields, inputs, levels, lines, sensitivity, summary_data
 from mlmcx._report.canvas import Figure, image
 from mlmcx._report.estimates import estimates
 from mlmcx._report.formatting import counted
@@ -16,17 +16,22 @@ from mlmcx._report.html import flattened
 from mlmcx._report.markup import Html, card, data_url, fact_table, join, page, table, tag
 from mlmcx._report.reference import has_column
 from mlmcx._report.verdict import budget_rows, verdict
+from mlmcx._storage.bounds import BoundsLike
 
 Plot = tuple[str, Callable[[], Figure]]
 _MOST_REASONS = 5
 
 
 def report_html(
-    archive: ArchiveQueries, quantity: str | None = None, reference: Sequence[xr.Dataset] = ()
+    archive: ArchiveQueries,
+    quantity: str | None = None,
+    reference: Sequence[xr.Dataset] = (),
+    bounds: BoundsLike | None = None,
 ) -> str:
     name = archive.main_quantity(quantity)
     data = summary_data.summary_data(archive, name)
-    compared = [_figure(*plot) for plot in _comparisons(archive, reference)]
+    solves = None if bounds is None else envelope.bounds_beside(archive, bounds)
+    compared = [_figure(*plot) for plot in _comparisons(archive, reference, solves)]
     findings = [
         tag(
             "p",
@@ -50,6 +55,7 @@ def report_html(
         *(findings or [tag("p", "The diagnostics found nothing.")]),
         _failures(archive),
         _section("Results", _results(archive, name)),
+        None if solves is None else _bounds(archive, name, solves),
         join(tag("h2", "Against the reference"), *compared) if compared else None,
         _section("Where the closure matters", _sensitivity(archive, name)),
         tag("h2", "Levels"),
@@ -100,7 +106,25 @@ def _sensitivity(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
         yield caption, partial(sensitivity.sensitivity, archive, chosen)
 
 
-def _comparisons(archive: ArchiveQueries, reference: Sequence[xr.Dataset]) -> Iterator[Plot]:
+def _bounds(archive: ArchiveQueries, name: str, bounds: xr.Dataset) -> Html:
+    def plots() -> Iterator[Plot]:
+        on_cells = name if archive.quantity(name).dim == "cell" else "u"
+        for draw, shown in (lines.profiles, on_cells), (lines.wall, "tau_w"):
+            if shown in archive.quantities:
+                caption = f"The bands of {shown} and the envelope."
+                yield caption, partial(draw, archive, shown, bounds=bounds)
+
+    return join(
+        tag("h2", "Eigenspace bounds"),
+        tag("p", f"{envelope.caption(bounds)} {envelope.MEANING}", class_="dim"),
+        *map(table, envelope.tables(bounds)),
+        *_figures(plots()),
+    )
+
+
+def _comparisons(
+    archive: ArchiveQueries, reference: Sequence[xr.Dataset], bounds: xr.Dataset | None
+) -> Iterator[Plot]:
     """A figure for each quantity that the reference has a column of."""
     meshed = [name for name in archive.quantities if archive.mesh(name) is not None]
     having = {name: [part for part in reference if has_column(part, name)] for name in meshed}
@@ -113,7 +137,10 @@ def _comparisons(archive: ArchiveQueries, reference: Sequence[xr.Dataset]) -> It
     for shown in estimates(archive, [name for name in meshed if having[name]]):
         draw = lines.wall if shown.on_wall else lines.profiles
         caption = f"The bands of {shown.name} and the reference."
-        yield caption, partial(draw, archive, shown.name, reference=having[shown.name])
+        yield (
+            caption,
+            partial(draw, archive, shown.name, reference=having[shown.name], bounds=bounds),
+        )
 
 
 def _method(archive: ArchiveQueries, name: str) -> Iterator[Plot]:

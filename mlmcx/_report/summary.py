@@ -1,5 +1,7 @@
 """The summary in a terminal. All text goes through ``Text``, so none of it is read as markup."""
 
+from functools import partial
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -13,6 +15,23 @@ from mlmcx._report.verdict import budget_rows, verdict
 _IN_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
 
 
+def plain_text(console: Console, words: object, style: str = "") -> Text:
+    """Text in the characters that the console can show."""
+    shown = printable(words).translate(_IN_ASCII if console.options.ascii_only else {})
+    return Text(shown.encode(console.encoding, "replace").decode(console.encoding), style)
+
+
+def plain_table(console: Console, rows: summary_data.Rows) -> Table:
+    """A table whose first row holds the headings."""
+    text = partial(plain_text, console)
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, heading in enumerate(rows[0]):
+        grid.add_column(text(heading), justify="right" if index else "left", overflow="fold")
+    for row in rows[1:]:
+        grid.add_row(*map(text, row))
+    return grid
+
+
 def print_summary(
     archive: ArchiveLike, quantity: str | None = None, *, console: Console | None = None
 ) -> None:
@@ -20,18 +39,7 @@ def print_summary(
     archive = queries(archive)
     console = console or Console()
     data = summary_data.summary_data(archive, quantity)
-
-    def text(words: object, style: str = "") -> Text:
-        shown = printable(words).translate(_IN_ASCII if console.options.ascii_only else {})
-        return Text(shown.encode(console.encoding, "replace").decode(console.encoding), style)
-
-    def table(rows: summary_data.Rows) -> Table:
-        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for index, heading in enumerate(rows[0]):
-            grid.add_column(text(heading), justify="right" if index else "left", overflow="fold")
-        for row in rows[1:]:
-            grid.add_row(*map(text, row))
-        return grid
+    text, table = partial(plain_text, console), partial(plain_table, console)
 
     about = f": {data['description']}" if data["description"] else ""
     console.print(text(data["name"], "bold") + text(about))

@@ -1,0 +1,124 @@
+"""The envelope of the eigenspace perturbations: beside a band, against data, and as a table."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from mlmcx._errors import StudyError
+from mlmcx._estimators.queries import ArchiveQueries
+from mlmcx._meshes.dataset import mesh_from_dataset
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._meshes.transfer import interpolation
+from mlmcx._report import canvas, geometry
+from mlmcx._report.formatting import labelled, number
+from mlmcx._report.reference import Comparison
+from mlmcx._report.summary_data import Rows
+from mlmcx._storage.bounds import BoundsLike, read_bounds
+from mlmcx._types import Floats
+
+MEANING = "The baseline's turbulence is frozen, and the envelope has no probability."
+_STYLE: dict[str, Any] = {"color": canvas.PURPLE, "linewidth": 1.5, "zorder": 1.5}
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """A field's converged solves, a row for each, on their own mesh."""
+
+    mesh: Mesh
+    solves: Floats
+    label: str
+
+    @classmethod
+    def of(cls, bounds: xr.Dataset, name: str) -> "Envelope":
+        if name not in bounds.data_vars or bounds[name].ndim != 2:
+            fields = ", ".join(str(key) for key, x in bounds.items() if x.ndim == 2)
+            raise StudyError(f"The bounds have no field {name!r}, only {fields}.")
+        field, failed = bounds[name].transpose("perturbation", ...), _failed(bounds)
+        return cls(
+            mesh_from_dataset(bounds, str(field.dims[1])),
+            field.values[bounds["converged"].values],
+            "eigenspace envelope" + (f" without {', '.join(failed)}" if failed else ""),
+        )
+
+    def at(self, data: Comparison) -> tuple[Floats, Floats]:
+        """The least and the greatest value at the reference's points."""
+        points = np.column_stack([data.coords[axis] for axis in self.mesh.axes])
+        values = interpolation(self.mesh, points, data.patches) @ self.solves.T
+        return values.min(axis=1), values.max(axis=1)
+
+    def clause(self, data: Comparison, chosen: geometry.Mask | slice = slice(None)) -> str:
+        """What follows the comparison's sentence."""
+        low, high = self.at(data)
+        inside = (low <= data.values) & (data.values <= high)
+        return f", {inside[chosen].mean():.0%} in the envelope"
+
+    def draw_profile(self, ax: Axes, along: Floats, points: Floats, *, upright: bool) -> None:
+        self._draw(ax, along, geometry.resample(self.mesh, points, list(self.solves)), upright)
+
+    def draw_wall(self, ax: Axes, patch: str, axis: int) -> None:
+        faces = geometry.wall_runs(self.mesh)[patch][1]
+        self._draw(ax, self.mesh.centres[faces, axis], self.solves[:, faces], False)
+
+    def _draw(self, ax: Axes, along: Floats, solves: Floats, upright: bool) -> None:
+        for edge in solves.min(axis=0), solves.max(axis=0):
+            canvas.curve(ax, along, edge, upright=upright, label=self.label, **_STYLE)
+
+
+def bounds_beside(archive: ArchiveQueries, source: BoundsLike) -> xr.Dataset:
+    """The bounds, checked to be of the archive's flow. Closure, solver and level may differ."""
+    bounds = read_bounds(source)
+    ours, theirs = _flow(archive.study["identity"]), _flow(json.loads(bounds.attrs["identity"]))
+    for key in theirs:
+        if ours.get(key, theirs[key]) != theirs[key]:
+            raise StudyError(
+                f"The bounds of {bounds.attrs['name']} are of another flow: its {key} is "
+                f"{theirs[key]}, and the archive's is {ours[key]}. Solve those of its study."
+            )
+    return bounds
+
+
+def envelope_beside(
+    archive: ArchiveQueries, source: BoundsLike | None, name: str
+) -> Envelope | None:
+    return None if source is None else Envelope.of(bounds_beside(archive, source), name)
+
+
+def _flow(identity: dict[str, Any]) -> dict[str, Any]:
+    flow = {"kind": "Python model", **identity.get("flow", {})}
+    flow["domain"] = {
+        axis: list(map(number, ends)) for axis, ends in identity.get("domain", {}).items()
+    }
+    return {key: x for key, x in flow.items() if key not in ("solver", "baseline_level")}
+
+
+def _failed(bounds: xr.Dataset) -> list[str]:
+    return bounds["perturbation"].values[~bounds["converged"].values].tolist()
+
+
+def caption(bounds: xr.Dataset) -> str:
+    text = (
+        "Level {level} ({cells:,} cells), solver {solver}, delta {delta:g}, blending {blending:g}."
+    )
+    failed = f" Not converged: {', '.join(keys)}." if (keys := _failed(bounds)) else ""
+    return text.format(cells=bounds.sizes["cell"], **bounds.attrs) + failed
+
+
+def tables(bounds: xr.Dataset) -> list[Rows]:
+    """The numbers of each solve and their envelopes, and the widths of the fields' envelopes."""
+    solves = [["quantity", *bounds["perturbation"].values.tolist()]]
+    numbers = [["envelope of", "from", "to"]]
+    fields = [["envelope of", "mean width", "greatest width"]]
+    for name, x in bounds.items():
+        label = labelled(str(name), x.attrs["units"])
+        low, high = x.min("perturbation").values, x.max("perturbation").values
+        if x.ndim == 1:
+            solves.append([str(name), *(number(value, 4) for value in x.values)])
+            numbers.append([label, number(float(low), 4), number(float(high), 4)])
+        else:
+            mean = np.average(high - low, weights=mesh_from_dataset(bounds, str(x.dims[1])).volume)
+            fields.append([label, number(mean), number((high - low).max())])
+    return [rows for rows in (solves, numbers, fields) if rows[1:]]
