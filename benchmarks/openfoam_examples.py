@@ -3,9 +3,9 @@
     python benchmarks/openfoam_examples.py FOLDER [NAME ...] [--most-cells 150000]
 
 Each is copied to FOLDER, meshed as its Allrun does but on one core, and given to `mlmcx init`,
-which tries its first iterations. simpleFoam then solves the baseline and one sample of the proposed
-closure on the example's own mesh, unless that has more than --most-cells. The output is the table
-of docs/openfoam.md. What FOLDER already holds is not done again.
+which tries its first iterations. simpleFoam then solves the baseline and one sample, of variance
+0.1, on the example's own mesh, unless that has more than --most-cells. The output is the table of
+docs/openfoam.md. What FOLDER already holds is not done again.
 """
 
 import argparse
@@ -94,6 +94,7 @@ def survey(name: str, case: Path, most_cells: int) -> dict:
         if row["cells"] > most_cells:
             return row | {"outcome": "passes the trial of `init`; not run further", "final": False}
         text = re.sub(r'^levels = "\w+"', 'levels = "refineMesh"', text, flags=re.M)
+        text = re.sub(r"^variance = \S+", "variance = 0.1", text, flags=re.M)
         file.write_text(re.sub(r"^coarsen = \d", "coarsen = 0", text, flags=re.M))
         archive = mlmcx.Study.load(file).run(case.with_suffix(".zarr"), samples=[1], workers=0)
     except mlmcx.MlmcxError as error:
