@@ -33,13 +33,13 @@ class BaselineAdjoint:
         centre = self._input.perturb.centre()
         try:
             solution = flow.solve(centre.nu_t, centre.tau)
+            self._derivative = flow.linearise(centre.nu_t, centre.tau, solution)
         except SampleFailure as error:
             raise StudyError(
-                f"Level {level} has no steady flow for the unperturbed closure. {error} Try "
+                f"Level {level} cannot be linearised at the unperturbed closure. {error} Try "
                 "another level."
             ) from error
         self.values = solution.quantities
-        self._derivative = flow.linearise(centre.nu_t, centre.tau, solution)
 
     def __call__(self, gradients: Sequence[Mapping[str, Floats]]) -> Floats:
         """The closure's ``sensitivity`` per volume, a row for each gradient by the quantities."""

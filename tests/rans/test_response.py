@@ -85,6 +85,8 @@ def test_the_operator_stacks_fields_and_scalars():
 def test_a_case_has_the_same_derivatives(channel, closure, level, direct, monkeypatch):
     if not direct:
         monkeypatch.setitem(derivative._MOST_DIRECT, 2, 0)
+    if not level:  # A step that is too long must be found out.
+        monkeypatch.setattr(derivative, "_STEPS", (1.0, 1e-10))
     forces = {"patches": ["floor"], "origin": [0, 1, 0], "speed": 2.0, "area": 0.3}
     case = {"path": "channel", "levels": "agglomerate", "probes": {"a": [1.5, 0.7, 0.05]}}
     tables = {

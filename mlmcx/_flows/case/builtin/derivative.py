@@ -5,6 +5,7 @@ equation move together (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974). L
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -24,7 +25,11 @@ from mlmcx._numerics.graph import Graph
 from mlmcx._numerics.tape import Map, Traced, along, root
 from mlmcx._types import Floats, Ints
 
-_STEP = 1e-7
+# Shares of the flow's scale, in the order tried. Across a thin cell, a step of 1e-7 in the pressure
+# can already reverse a face's flux.
+_STEPS = 1e-10, 1e-12, 1e-8
+_VISCOSITY_STEP, _CHECK_STEP = 1e-6, 1e-6
+_GOOD, _USABLE = 1e-3, 0.03
 _TOLERANCE = 1e-6
 _DEPTH, _MOST_ITERATIONS = 40, 600
 # Up to this many cells, by dimension, the whole Jacobian is factorised.
@@ -67,8 +72,12 @@ class Differentiator:
         x = np.column_stack([change.velocity[:, level.components], change.pressure])
         x[:, -1] -= equations.floating * x[equations.leak[0], -1]
         given = equations.coefficients(nu_t, tau)
-        inner, outer = self._differences(x, given, nu_t, tau)
-        solves = self._inverses(np.ascontiguousarray(inner[..., :m]), x, given)
+        self._evaluate(x, given)
+        equations.scheme.frozen = True
+        try:
+            inner, outer, solves = self._jacobians(x, given, nu_t, tau)
+        finally:
+            equations.scheme.frozen = False
 
         residual = along(self._matrix(0, inner[..., m:]), inputs[0]).reshape((size, m))
         for ij, component in enumerate(inputs[1]):
@@ -105,33 +114,54 @@ class Differentiator:
         traction = scheme.traction()[:, self._level.components]
         return residual, np.column_stack([traction, scheme.state[scheme.extent :, -1]])
 
-    def _differences(
+    def _jacobians(
         self, x: Floats, given: Coefficients, nu_t: Floats, tau: Floats | None
+    ) -> tuple[Floats, Floats, tuple[Map, Map]]:
+        """The differences and their inverses, by the first step that passes a check.
+
+        The residual must stay zero along the tangent for an uneven rise of the viscosity.
+        """
+        equations, tried = self._equations, []
+        viscosity = given.nu[: len(x)] * np.random.default_rng(0).random(len(x))
+        for step in _STEPS:
+            inner, outer = self._differences(x, given, nu_t, tau, step)
+            solves = self._inverses(np.ascontiguousarray(inner[..., :-1]), x, given)
+            forcing = (self._matrix(0, inner[..., -1:]) @ viscosity).reshape(1, *x.shape)
+            with suppress(NotConverged):
+                tangent = -solves[0](forcing)[0]
+                moved = equations.coefficients(nu_t + _CHECK_STEP * viscosity, tau)
+                left = equations.residual(x + _CHECK_STEP * tangent, moved)
+                defect = solves[0]((left - equations.residual(x, given))[None])[0] / _CHECK_STEP
+                error, size = (np.linalg.norm(v / equations.scale) for v in (defect, tangent))
+                tried.append((error / (size + _CHECK_STEP), inner, outer, solves))
+                if tried[-1][0] < _GOOD:
+                    break
+        if not tried or not (best := min(tried, key=lambda found: found[0]))[0] < _USABLE:
+            raise NotConverged(f"The flow on {len(x)} cells has no reliable derivative here.")
+        return best[1:]
+
+    def _differences(
+        self, x: Floats, given: Coefficients, nu_t: Floats, tau: Floats | None, share: float
     ) -> list[Floats]:
         """For each pattern, blocks of the derivatives by a cell's unknowns and then by its nu_t."""
         equations, m = self._equations, x.shape[1]
-        steps = _STEP * np.column_stack(
-            [np.tile(equations.scale, (len(x), 1)), 10 * given.nu[: len(x)]]
-        )
+        states = np.tile(share * equations.scale, (len(x), 1))
+        steps = np.column_stack([states, _VISCOSITY_STEP * given.nu[: len(x)]])
         base = self._evaluate(x, given)
         blocks = [np.zeros((pattern.nnz, m, m + 1)) for pattern in self._patterns]
         rows = [np.repeat(np.arange(p.shape[0]), np.diff(p.indptr)) for p in self._patterns]
-        equations.scheme.frozen = True
-        try:
-            for colour in range(self._colours.max() + 1):
-                moving = self._colours == colour
-                places = [np.flatnonzero(moving[pattern.indices]) for pattern in self._patterns]
-                for b in range(m + 1):
-                    step = moving * steps[:, b]
-                    if b < m:
-                        moved = self._evaluate(x + np.outer(step, np.eye(m)[b]), given)
-                    else:
-                        moved = self._evaluate(x, equations.coefficients(nu_t + step, tau))
-                    for k, at in enumerate(places):
-                        by = step[self._patterns[k].indices[at], None]
-                        blocks[k][at, :, b] = (moved[k] - base[k])[rows[k][at]] / by
-        finally:
-            equations.scheme.frozen = False
+        for colour in range(self._colours.max() + 1):
+            moving = self._colours == colour
+            places = [np.flatnonzero(moving[pattern.indices]) for pattern in self._patterns]
+            for b in range(m + 1):
+                step = moving * steps[:, b]
+                if b < m:
+                    moved = self._evaluate(x + np.outer(step, np.eye(m)[b]), given)
+                else:
+                    moved = self._evaluate(x, equations.coefficients(nu_t + step, tau))
+                for k, at in enumerate(places):
+                    by = step[self._patterns[k].indices[at], None]
+                    blocks[k][at, :, b] = (moved[k] - base[k])[rows[k][at]] / by
         return blocks
 
     @cached_property
