@@ -72,3 +72,11 @@ def test_a_stored_sample_is_drawn_again_and_a_resumed_run_keeps_its_directions(
     (drawn,) = realizations(whole.levels[0], whole.study, 0, [13])
     solved = prepared.flow.solve(drawn.nu_t, drawn.tau).quantities["v"]
     np.testing.assert_allclose(solved, whole.levels[0]["v"][13], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("generator", ["karhunen-loeve", "fft"])
+def test_they_cut_the_true_error_of_the_mean_many_times(generator):
+    (level,) = levels(1, generator=generator)
+    u = np.array([level.sample(level.noise(0, 0, sample))[0]["u"] for sample in range(512)])
+    replicates = u.reshape(64, 8, -1).mean(axis=0)
+    assert 20 * replicates.var(axis=0, ddof=1).sum() < u.var(axis=0).sum() / 64
