@@ -63,7 +63,7 @@ class Execution:
         self, stop: threading.Event | None = None, opened: Callable[[], None] = lambda: None
     ) -> Path:
         """Run until done or until ``stop`` is set. ``opened`` hears when the archive is ours."""
-        model, interrupts = self._study.model, Interrupts()
+        model, interrupts, stop = self._study.model, Interrupts(), stop or threading.Event()
         with interrupts.installed(), ExitStack() as workers, ExitStack() as archive:
             require_same_function(self.path, model, self._record, self._sample_options)
             writer = archive.enter_context(Writer(self.path, self._record, model.defaults))
@@ -78,13 +78,13 @@ class Execution:
                 failures=FailureWatch(self.settings.max_failure_rate),
                 rerun_failed=self.options.rerun_failed,
                 interrupts=interrupts,
-                stop=stop or threading.Event(),
+                stop=stop,
                 report=self._report,
             )
             opened()
             outcome: dict[str, Any] = {}
             try:
-                outcome = {"state": "finished", **self._sample(driver)}
+                outcome = {"state": "finished", **self._sample(driver, stop)}
             except Stopped:
                 outcome = {"state": "stopped", "reason": "The run was stopped."}
             except KeyboardInterrupt:
@@ -109,8 +109,12 @@ class Execution:
                 warnings.warn(found[0], FailedSamplesWarning, stacklevel=3)
         return self.path
 
-    def _sample(self, driver: Driver) -> dict[str, Any]:
+    def _sample(self, driver: Driver, stop: threading.Event) -> dict[str, Any]:
         running = partial(self._publish, driver, state="running")
+        if (calibration := self._study.calibration) is not None:
+            self._model = calibration.applied(
+                self._model, read(self.path).stored, partial(_calibrating, driver, stop)
+            )
         if self.settings.adaptive:
             scope = Scope.of(self.settings, self._study.model)
             return run_to_goal(driver, self.settings, scope, running)
@@ -152,6 +156,12 @@ class Execution:
         pool = stack.enter_context(self._connect())
         self.dashboard_link = attach(pool.client, self.path, self._quantity)
         return stack.enter_context(closing(OnCluster(pool, packed, self._sample_options)))
+
+
+def _calibrating(driver: Driver, stop: threading.Event, stage: str) -> None:
+    if stop.is_set():
+        raise Stopped
+    driver.report(stage)
 
 
 def _record(study: LoadedStudy, settings: SamplingSettings) -> dict[str, Any]:

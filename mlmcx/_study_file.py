@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
@@ -17,8 +17,12 @@ from mlmcx._sampling.settings import SamplingSettings
 from mlmcx._settings import Section, Seed, read_toml, validate
 from mlmcx._storage.manifest import METADATA
 
+if TYPE_CHECKING:
+    from mlmcx._calibration.calibration import Calibration
+
 Table = dict[str, Any]
 _FLOW_TABLES = ("flow", "closure", "field", "openfoam", "case")
+_DATA_TABLES = ("data", "calibration")
 
 
 class _StudyFile(Section):
@@ -35,6 +39,8 @@ class _StudyFile(Section):
     field: Table | None = None
     openfoam: Table | None = None
     case: Table | None = None
+    data: Any = None
+    calibration: Table | None = None
 
 
 @dataclass(frozen=True)
@@ -47,13 +53,22 @@ class LoadedStudy:
     model: Model
     sampling: SamplingSettings
     record: dict[str, Any]
+    calibration: "Calibration | None" = None
 
     def asked(
         self, out: object, options: Mapping[str, Any]
     ) -> tuple["LoadedStudy", SamplingSettings]:
         """The study and its sampling, as a call with ``options`` runs it into ``out``."""
         count, settings = fitted(self.model, self.sampling, options, out)
-        return self.with_levels(count), settings
+        study = self.with_levels(count)
+        if study.calibration is None:
+            return study, settings
+        calibration = study.calibration.for_run(study.model, settings, out)
+        record = study.record | {
+            "identity": {**study.model.identity, **calibration.identity},
+            "tables": study.record["tables"] | {"calibration": {"level": calibration.level}},
+        }
+        return replace(study, record=record, calibration=calibration), settings
 
     def with_levels(self, count: int | None) -> "LoadedStudy":
         """The study with its exact level as the last of ``count``, if it has one."""
@@ -126,27 +141,45 @@ def load_study(
 
 
 def study_from_record(record: Mapping[str, Any]) -> LoadedStudy:
-    """The study that an archive stores."""
+    """The study that an archive stores, as its prior: the data's files are not needed."""
     if not record.get("tables"):
         raise StudyError("This archive came from a Python function, which it does not hold.")
-    study = study_from_tables(record["tables"], source="The archive's study", folder=Path())
-    return study.with_levels(record.get("identity", {}).get("levels"))
+    tables = {key: x for key, x in record["tables"].items() if key not in _DATA_TABLES}
+    identity = record.get("identity", {})
+    study = study_from_tables(tables, source="The archive's study", folder=Path())
+    study.model.identity = {
+        **study.model.identity,
+        **{key: identity[key] for key in _DATA_TABLES if key in identity},
+    }
+    study = replace(study, record=study.record | {"identity": study.model.identity})
+    return study.with_levels(identity.get("levels"))
 
 
 def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy:
     """Check the tables of a study file, whose relative paths start from ``folder``."""
     file = validate(_StudyFile, given, source=source, folder=folder)
     flow_tables = {name: given[name] for name in _FLOW_TABLES if given.get(name) is not None}
+    data_tables = {name: given[name] for name in _DATA_TABLES if given.get(name) is not None}
     model: Model
+    calibration = None
     if file.model is not None:
         if flow_tables:
             raise StudyError(f"{source} has both [model] and [{min(flow_tables)}]. Keep one.")
+        if data_tables:
+            raise StudyError(f"{source}: [[data]] calibrates a [flow], and not a [model].")
         model = model_from_settings(file.model)
         tables = {"model": file.model.as_table()}
     elif flow_tables:
         from mlmcx._rans.study import rans_model
 
         model, tables = rans_model(flow_tables, source=source, folder=folder)
+        if data_tables:
+            from mlmcx._calibration.calibration import Calibration
+
+            calibration, data_tables = Calibration.from_tables(
+                data_tables, model, tables, source=source, folder=folder
+            )
+            tables |= data_tables
     else:
         raise StudyError(
             f"{source} describes no study: it needs a [flow] or a [model] table. "
@@ -163,4 +196,4 @@ def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy
         "identity": model.identity,
         "tables": {**head, **tables, "sampling": sampling},
     }
-    return LoadedStudy(name, file.description, file.seed, model, file.sampling, record)
+    return LoadedStudy(name, file.description, file.seed, model, file.sampling, record, calibration)

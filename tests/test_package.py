@@ -14,7 +14,7 @@ SHARED = ["_types", "_errors", "_text", "_memory", "_resources", "_jit", "_cache
 BASE = {*SHARED, "_meshes", "_tables", "_model"}
 ENGINE = {"_storage", "_clusters", "_sampling", "_estimators", "_adaptive"}
 FLOW = {"_flow_solver", "_numerics", "_openfoam", "_flows", "_fields", "_closures", "_rans"}
-BELOW = ENGINE | FLOW | {"_report", "_study_file", "_execution"}
+BELOW = ENGINE | FLOW | {"_report", "_calibration", "_study_file", "_execution"}
 # What each package or module may import, beside BASE.
 ALLOWED = {
     **{name: set() for name in BASE},
@@ -38,7 +38,8 @@ ALLOWED = {
     "_sampling": {"_storage", "_clusters"},
     "_estimators": {"_storage"},
     "_adaptive": {"_storage", "_estimators", "_sampling"},
-    "_study_file": {"_storage", "_sampling", "_rans"},
+    "_calibration": {"_flow_solver", "_storage", "_sampling", "_rans", "_report"},
+    "_study_file": {"_calibration", "_storage", "_sampling", "_rans"},
     "_report": {"_storage", "_estimators", "_sampling", "_closures", "_rans"},
     "_execution": ENGINE | {"_report", "_study_file"},
     "archive": {"_rans", "_sampling", "_storage", "_estimators", "_report"},

@@ -22,6 +22,7 @@ from mlmcx._openfoam.standalone import write_case
 from mlmcx._rans.inputs import stored_noise
 from mlmcx._rans.level import RansLevel
 from mlmcx._rans.model import RansModel
+from mlmcx._rans.posterior import Posterior
 from mlmcx._storage.netcdf import to_netcdf
 from mlmcx._study_file import study_from_record
 
@@ -170,7 +171,7 @@ def _write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) -
             f"There is no sample {number} on level {level}: the levels hold {counts} samples, and "
             "both count from 0."
         )
-    model = _model(archive)
+    model = _model(archive).conditioned(Posterior.stored(archive.levels[level]))
     noise = stored_noise(archive.levels[level], archive.study, level)
     z = noise(archive.study["seed"], level, number)
     if isinstance(model.solver, AgglomeratedCase):

@@ -150,7 +150,10 @@ class ArchiveQueries:
         return budget.uncertainty(self.hierarchy, self.variable(name))
 
     def diagnostics(self, name: str) -> list[Diagnostic]:
-        return diagnose(self.hierarchy, self.variable(name), self.snapshot.reasons)
+        found = diagnose(self.hierarchy, self.variable(name), self.snapshot.reasons)
+        of_data = self.snapshot.stored[0].attrs.get("calibration", {}).get("diagnostics", [])
+        found = [*(Diagnostic(**stored) for stored in of_data), *found]
+        return sorted(found, key=lambda finding: finding.severity != "warning")
 
     def watcher(self, name: str) -> Watcher:
         if self.hierarchy.stored:

@@ -16,6 +16,7 @@ from mlmcx._fields.generator import FieldGenerator, Synthesis
 from mlmcx._fields.settings import FieldSettings
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
+from mlmcx._rans.posterior import Posterior, ShiftedClosure, refined
 from mlmcx._sampling.noise import Normals
 from mlmcx._types import Floats
 
@@ -27,7 +28,8 @@ Source = np.random.Generator | Floats
 class RandomInput:
     """A closure round a baseline on one mesh. ``stress`` is realizable.
 
-    ``level`` is that of the field's grid, which agglomerated levels all share.
+    ``level`` is that of the field's grid, which agglomerated levels all share. With a
+    ``posterior`` the noise is still standard normal, and the fields are the posterior's.
     """
 
     level: int
@@ -37,6 +39,7 @@ class RandomInput:
     nu_t: Floats
     stress: Floats
     strength: Floats
+    posterior: Posterior | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,12 +60,29 @@ class RandomInput:
 
     @cached_property
     def synthesize(self) -> Synthesis:
+        if self.posterior is None:
+            return self._prior
+        return self.posterior.synthesis(self._prior, self.field, self.level)
+
+    @cached_property
+    def mean_fields(self) -> Floats:
+        """The mean of the Gaussian fields, which ``synthesize`` leaves to ``perturb``."""
+        mean = (
+            np.zeros(self.shape)
+            if self.posterior is None
+            else refined(self.field, self.level, self.posterior.mean)
+        )
+        return self._prior(mean)
+
+    @cached_property
+    def _prior(self) -> Synthesis:
         return self.field.synthesis(self.level, self.mesh.centres)
 
     @cached_property
     def perturb(self) -> Closure:
         baseline = self.nu_t, self.stress, self.strength
-        return self.closure.on_mesh(self.mesh, self.field.correlation, *baseline)
+        closure = self.closure.on_mesh(self.mesh, self.field.correlation, *baseline)
+        return closure if self.posterior is None else ShiftedClosure(closure, self.mean_fields)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -95,4 +115,5 @@ def stored_input(dataset: xr.Dataset, record: Mapping[str, Any], level: int) -> 
         dataset["nu_t_baseline"].values,
         np.column_stack([dataset[f"R_{ij}_baseline"].values for ij in COMPONENTS]),
         dataset[f"closure_{closure.strength_name}"].values,
+        Posterior.stored(dataset),
     )

@@ -19,6 +19,7 @@ from mlmcx._model import Layout, Level, Model, Quantity
 from mlmcx._rans.directions import inherited, leading_modes, leading_responses
 from mlmcx._rans.inputs import RandomInput
 from mlmcx._rans.level import RansLevel, Stage
+from mlmcx._rans.posterior import Posterior
 from mlmcx._rans.strength import Strength
 from mlmcx._sampling.noise import Normals
 from mlmcx._storage.names import FINER_H, finer_baselines_name
@@ -41,6 +42,8 @@ class RansModel(Model):
         self._kind, self._closure, self._strength = flow.kind, closure, strength
         self._field = field.build(solver.domain())
         self._stored: list[Normals | None] = []
+        self._posterior: Posterior | None = None
+        self._record: xr.Dataset | None = None
         self._baseline_level, self.exact_level = flow.baseline_level, solver.exact_level
         if self.exact_level is not None and flow.baseline_level:
             raise StudyError(
@@ -65,6 +68,20 @@ class RansModel(Model):
         model._stored = [Normals.stored(level) for level in stored]
         return model
 
+    def conditioned(
+        self, posterior: Posterior | None, record: xr.Dataset | None = None
+    ) -> "RansModel":
+        """The model that samples a posterior. Level 0 also stores the ``record`` of its data."""
+        model = copy(self)
+        model._posterior, model._record = posterior, record
+        return model
+
+    def stage(self, level: int, coarser: FlowLevel | None) -> Stage:
+        """A level's flow and input alone."""
+        flow = self.solver.prepare(level, coarser)
+        baseline = _shared_baseline(flow, self._finer(level, flow))
+        return Stage(flow, self._input(level, flow, baseline)[0])
+
     def check(self, levels: int) -> None:
         self.solver.check(max(levels, self._baseline_level + 1))
         require_room(self._field, self._field_level(levels - 1), self._closure.fields)
@@ -77,6 +94,9 @@ class RansModel(Model):
         flow = self.solver.prepare(level, below[-1].flow if below else None)
         finer = self._finer(level, flow)
         drawn, unrealizable = self._input(level, flow, _shared_baseline(flow, finer))
+        record = xr.Dataset() if level or self._record is None else self._record
+        arrays = {str(name): array for name, array in record.variables.items()}
+        arrays |= self._posterior.arrays() if self._posterior else {}
         layout = Layout(
             flow.h,
             flow.quantities,
@@ -88,8 +108,9 @@ class RansModel(Model):
                 "field_error": self._field.error,
                 "baseline_level": self._baseline_level,
                 **self.solver.attrs(level),
+                **{str(key): value for key, value in record.attrs.items()},
             },
-            arrays=_finer_baselines(flow, finer),
+            arrays=arrays | _finer_baselines(flow, finer),
         )
         stage = Stage(flow, drawn)
         noise = self._noise(level, stage, coarser)
@@ -101,7 +122,7 @@ class RansModel(Model):
         """The input round ``nu_t`` and a stress, and in how many cells that was unrealizable."""
         mesh, (nu_t, boussinesq) = flow.meshes["cell"], baseline
         stress, unrealizable = realizable(boussinesq)
-        closure = self._closure, nu_t, stress, self._strength.on(mesh)
+        closure = self._closure, nu_t, stress, self._strength.on(mesh), self._posterior
         return RandomInput(self._field_level(level), mesh, self._field, *closure), unrealizable
 
     def _noise(self, level: int, stage: Stage, coarser: Level | None) -> Normals:

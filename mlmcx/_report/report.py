@@ -8,7 +8,17 @@ import xarray as xr
 
 from mlmcx._errors import MlmcxError, StudyError
 from mlmcx._estimators.queries import ArchiveQueries
-from mlmcx._report import envelope, fields, inputs, levels, lines, sensitivity, summary_data
+from mlmcx._report import (
+    calibration,
+    envelope,
+    fields,
+    inputs,
+    levels,
+    lines,
+    posterior,
+    sensitivity,
+    summary_data,
+)
 from mlmcx._report.canvas import Figure, image
 from mlmcx._report.estimates import estimates
 from mlmcx._report.formatting import counted
@@ -54,6 +64,7 @@ def report_html(
         tag("h2", "Warnings"),
         *(findings or [tag("p", "The diagnostics found nothing.")]),
         _failures(archive),
+        _calibration(archive, data["calibration"]) if "calibration" in data else None,
         _section("Results", _results(archive, name)),
         None if solves is None else _bounds(archive, name, solves),
         join(tag("h2", "Against the reference"), *compared) if compared else None,
@@ -85,6 +96,18 @@ def _figures(plots: Iterator[Plot]) -> Iterator[Html]:
 def _section(title: str, plots: Iterator[Plot]) -> Html | None:
     figures = list(_figures(plots))
     return join(tag("h2", title), *figures) if figures else None
+
+
+def _calibration(archive: ArchiveQueries, data: calibration.Data) -> Html:
+    plots: list[Plot] = [
+        (
+            "Bars reach two errors each way. A dotted curve is predicted without the data there.",
+            partial(posterior.beside_data, archive),
+        ),
+        ("The inferred closure.", partial(posterior.inferred_closure, archive)),
+    ]
+    caption, rows = tag("p", calibration.CAPTION, class_="dim"), calibration.calibration_rows(data)
+    return join(tag("h2", "Calibration"), caption, table(rows), *_figures(iter(plots)))
 
 
 def _results(archive: ArchiveQueries, name: str) -> Iterator[Plot]:

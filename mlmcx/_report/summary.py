@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mlmcx._estimators.queries import ArchiveLike, queries
-from mlmcx._report import summary_data
+from mlmcx._report import calibration, summary_data
 from mlmcx._report.formatting import printable
 from mlmcx._report.verdict import budget_rows, verdict
 
@@ -57,6 +57,9 @@ def print_summary(
             )
         console.print("", table(budget_rows(data)))
     console.print("", table(summary_data.answer_rows(data)), "")
+    if "calibration" in data:
+        console.print(text(calibration.CAPTION, "dim"))
+        console.print(table(calibration.calibration_rows(data["calibration"])), "")
     console.print(text(summary_data.level_caption(data["quantity"]), "dim"))
     console.print(table(summary_data.level_rows(data["levels"])), "")
     lines = Table.grid("", "", padding=(0, 2))

@@ -12,6 +12,7 @@ import xarray as xr
 
 from mlmcx._errors import ArchiveError
 from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
+from mlmcx._report.calibration import calibration_data, calibration_facts
 from mlmcx._report.formatting import counted, duration, labelled, number, with_error
 from mlmcx._report.solvers import solver_data, solver_facts
 from mlmcx._report.verdict import budget_data, remedy
@@ -58,6 +59,7 @@ def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str,
         "estimates": {q: _answer(archive, q, moments) for q, moments in answers.items()},
         "levels": (records := level_records(levels, run)),
         **solver_data([level.attrs for level in archive.levels], records),
+        **calibration_data(archive),
         "rates": plain(rates),
         "error": plain(error),
         "diagnostics": [asdict(finding) for finding in archive.diagnostics(name)],
@@ -176,6 +178,8 @@ def facts(data: Data) -> Rows:
     if "solver" in data:
         rows = [row for row in rows if row[0] != "Rates"]  # They tell of meshes beyond the last.
         rows += solver_facts(data["solver"], name)
+    if "calibration" in data:
+        rows += calibration_facts(data["calibration"])
     if failed := sum(level["failed"] for level in data["levels"]):
         rows.append(["Left out", counted(failed, "failed sample")])
     return rows
