@@ -127,7 +127,7 @@ class Execution:
     def _publish(self, driver: Driver, **state: Any) -> None:
         goal = self.settings.model_dump(include={"tolerance", "relative_tolerance", "budget"})
         info = {"targets": driver.targets, "quantity": self._quantity, "reason": None}
-        driver.writer.set_run_info(info | goal | state)
+        driver.writer.set_run_info(info | goal | state | {"arguments": self._study.arguments})
 
     def _report(self, progress: Progress) -> None:
         link = self.dashboard_link if self.options.dashboard else None

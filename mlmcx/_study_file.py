@@ -54,6 +54,8 @@ class LoadedStudy:
     sampling: SamplingSettings
     record: dict[str, Any]
     calibration: "Calibration | None" = None
+    arguments: tuple[str, ...] = ("STUDY",)
+    """What names this study after ``mlmcx run``."""
 
     def asked(
         self, out: object, options: Mapping[str, Any]
@@ -137,7 +139,7 @@ def load_study(
     replaced = {"--solver": solver, "--seed": seed, "--noise": noise}
     flags = [word for flag, x in replaced.items() if x is not None for word in (flag, str(x))]
     source = str(name_or_path) if path.parent == shipped("catalogs") else str(path.absolute())
-    return replace(study, record={**study.record, "arguments": [source, *flags]})
+    return replace(study, arguments=(source, *flags))
 
 
 def study_from_record(record: Mapping[str, Any]) -> LoadedStudy:

@@ -29,7 +29,15 @@ def outcome(stop: Stop, statistics: Statistics) -> dict[str, Any]:
                 miss += f", since the failed samples may bias it by {found['failures']:.2g}"
             misses.append(miss)
         elif _rests_on_unseen(measured, tolerance):
-            doubts.append(target.quantity)
+            doubts.append(
+                f"The error of {target.quantity} rests on a bound for events that no sample has "
+                "met. Ask for a smaller tolerance to see some, or use a smooth quantity."
+            )
+        elif _events_may_not_shrink(measured):
+            doubts.append(
+                f"The corrections of {target.quantity} have too few events to show that they "
+                "shrink, so its bias may be larger. Ask for a smaller tolerance."
+            )
     reached = stop.reached and not misses
     if reached is None:
         reason = "The budget is spent, as far as it helps."
@@ -40,11 +48,7 @@ def outcome(stop: Stop, statistics: Statistics) -> dict[str, Any]:
         reason = "The sampling error is within the tolerance. One level cannot show its bias."
     else:
         reason = "The tolerance was reached."
-    if doubts:
-        reason += (
-            f" The error of {', '.join(dict.fromkeys(doubts))} rests on a bound for events that "
-            "no sample has met. Ask for a smaller tolerance to see some, or use a smooth quantity."
-        )
+    reason = " ".join([reason, *dict.fromkeys(doubts)])
     warn = reached is False or bool(doubts)
     return {"reached": reached, "reason": reason, "errors": errors, "warn": warn}
 
@@ -55,3 +59,11 @@ def _rests_on_unseen(measured: MultilevelStatistics, tolerance: float) -> bool:
     unseen = sum(term.squared_error for term in terms if term.variance == 0)
     never = all(term.variance == 0 for term in terms)
     return unseen > 0 and (never or unseen > _RESTS_ON * tolerance**2)
+
+
+def _events_may_not_shrink(measured: MultilevelStatistics) -> bool:
+    """Whether the last correction is mostly zero, and may be over half of the largest before it."""
+    *earlier, last = measured.summed.terms
+    if not last.unseen or len(earlier) < 2 or measured.alpha or measured.exact is not None:
+        return False
+    return 2 * (abs(last.mean) + last.squared_error**0.5) > max(abs(t.mean) for t in earlier[1:])

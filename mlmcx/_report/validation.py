@@ -30,7 +30,7 @@ def validation(
     else:
         table, data, doubt = _at_points(archive, budget.compute(), reference, error, patch)
     numerical = np.hypot(table["mesh"].fillna(0) / _COVERAGE_FACTOR, table["sampling"])
-    columns = {
+    columns: dict[str, tuple[Any, str]] = {
         "reference": (data, "reference value"),
         "comparison_error": (table["value"] - data, "value less reference"),
         "validation_uncertainty": (np.hypot(numerical, doubt), "of mesh, sampling and data"),

@@ -121,7 +121,7 @@ def _command(archive: ArchiveQueries, counts: list[int] | None, out: str | None 
     words = [
         "mlmcx",
         "run",
-        *archive.study.get("arguments", ["STUDY"]),
+        *archive.snapshot.run_info.get("arguments", ["STUDY"]),
         "--out",
         out or archive.path,
     ]

@@ -139,9 +139,9 @@ def test_one_level_is_plain_monte_carlo(simulate):
 @pytest.mark.parametrize("goal", [{"absolute": 0.01}, {"relative": 0.01}, {}])
 def test_a_model_without_variance_takes_few_samples(simulate, bias, goal):
     scope = Scope(12, budget=None if goal else 1e6)
-    result = simulate(geometric(spread=0, bias=bias), [Target("q", **goal)], scope)
+    result = simulate(geometric(mean=1.5, spread=0, bias=bias), [Target("q", **goal)], scope)
     assert result.verdict.reached is not False
-    assert result.estimate == pytest.approx(1, abs=0.01)
+    assert result.estimate == pytest.approx(1.5, abs=0.015)
     assert sum(result.counts) < 2000
 
 
