@@ -4,14 +4,14 @@ import numpy as np
 
 from mlmcx._adaptive.goal import Target
 from mlmcx._estimators import convergence
-from mlmcx._estimators.convergence import FASTEST_RATE, LATE, PLAIN
+from mlmcx._estimators.convergence import FASTEST_RATE, LATE
 from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._estimators.unseen import FEW_EVENTS
 from mlmcx._types import Floats
 
 _PRIOR_SAMPLES = 8
-_PLAIN_NOISE, _NOISE, _EARLY_NOISE = 0, 2, 9
+_NOISE, _EARLY_NOISE = 2, 9
 _SLOWEST_RATE, _USUAL_RATE = 0.5, 1.0
 _NO_DECAY = 0.1
 _FEWEST_POINTS = 8  # A gain from fewer says little of its growth.
@@ -37,9 +37,8 @@ class ErrorModel:
 
     The size of a correction includes its own noise, most of all for a field, and levels added on
     that evidence would never end. So levels are chosen by the bias of the
-    corrections less their noise, unless a late one plainly exceeds its own. A ``patient`` model
-    takes three standard errors off them while more samples are due anyway, since a level or a
-    sample cannot be taken back.
+    corrections less their noise. A ``patient`` model takes three standard errors off them while
+    more samples are due anyway, since a level or a sample cannot be taken back.
     """
 
     def __init__(
@@ -58,8 +57,7 @@ class ErrorModel:
         left = max(asked**2 - self.failures**2, (self.failures / 2) ** 2) ** 0.5
         self.tolerance = left if target.has_tolerance else 0.0
         early = patient and 0 < self.tolerance < errors["sampling"]
-        plain = any(t.mean**2 > PLAIN * t.squared_error for t in terms[1:][-LATE:])
-        noise = _EARLY_NOISE if early else _PLAIN_NOISE if plain else _NOISE
+        noise = _EARLY_NOISE if early else _NOISE
         self._bias = measured.bias_model(noise, floor=0)
         self._beta = bounded(convergence.fit_beta(self._h, terms).value)
         self._variances = self._regularized() * _for_few_events(measured)

@@ -13,8 +13,7 @@ from mlmcx._types import Floats
 
 SLOWEST_ALPHA, FASTEST_RATE = 0.5, 6.0
 _ALPHA_SPREAD, _SLOW_ORDER, _USUAL_ORDER = 0.5, 0.6, 2.0
-PLAIN = 9
-"""The squared errors beyond which a correction is plainly there."""
+_PLAIN = 9  # squared errors
 LATE = 3
 """The number of corrections that the bias is judged by."""
 
@@ -94,7 +93,7 @@ def trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
     """
     fit = fit_alpha(h, terms)
     doubt = fit.error**2 / (fit.error**2 + _ALPHA_SPREAD**2)
-    plain = any(t.mean**2 > PLAIN * t.squared_error for t in terms[1:])
+    plain = any(t.mean**2 > _PLAIN * t.squared_error for t in terms[1:])
     usual = _SLOW_ORDER if plain and len(terms) > LATE else 1
     low = fit.value - np.minimum(fit.error, _ALPHA_SPREAD / 2) / 2
     alpha = np.fmax(fit.value - 2 * fit.error, np.fmin(low + (usual - low) * doubt, 1))

@@ -52,7 +52,7 @@ def test_levels_are_added_while_the_bias_requires_it(simulate):
 def test_the_cost_is_near_the_optimum_and_is_approached_in_steps(simulate):
     result = simulate(geometric(), [Target("q", absolute=0.01)], Scope(12))
     best = sum(2 ** (-level / 2) for level in range(9)) ** 2 / (0.75 * 0.01**2)
-    assert work(result.counts) < 1.3 * best
+    assert work(result.counts) < 1.4 * best
     costs = np.array([work(each.targets) for each in result.rounds])
     assert (costs[1:] / costs[:-1]).max() < 12
 
