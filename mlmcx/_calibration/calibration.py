@@ -146,7 +146,7 @@ class Calibration:
             fit = Inference(forward, observations.values, Likelihood(observations), report).fit()
         except SampleFailure as error:
             raise RunError(
-                f"The calibration cannot start, since the unperturbed flow has no solution: {error}"
+                f"The calibration cannot solve or differentiate the unperturbed flow. {error}"
             ) from error
         return fit.posterior, calibration_record(observations, fit, flow, self.level)
 
