@@ -34,6 +34,8 @@ from mlmcx._openfoam.offline import OfflineFolder, installed
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._types import Floats
 
+# A coarser level seldom resolves the random field well enough to pay for its correction.
+_FEWEST_CELLS = 1000
 _BYTES_A_CELL = 4000
 # Beyond this, simpleFoam stands directly on a coarser level. It decides the samples, so it does
 # not depend on the machine.
@@ -64,7 +66,9 @@ class AgglomeratedCase(FlowSolver):
         cells = len(source.mesh)
         fix = "Use a machine with more, or a coarser mesh."
         require_memory(cells * _BYTES_A_CELL, f"A case of {cells:,} cells", fix)
-        self._set_levels(len(self._affordable(self._meshes(self.given))) + openfoam_on_top)
+        made = self._affordable(self._meshes(self.given))
+        usual = [level for level in made if len(level) >= _FEWEST_CELLS] or made[-1:]
+        self._set_levels(len(usual) + openfoam_on_top)
 
     def in_openfoam(self) -> UserCase:
         """The user's mesh as level 0 of a study that OpenFOAM solves."""
