@@ -12,7 +12,7 @@ from mlmcx._flows.case.tables import SIMPLE_FOAM_SOLVES
 from mlmcx._openfoam.fields import condition, values_of
 
 # The sampling error of a standard deviation is about 1 / sqrt(2 N) from the first level alone.
-_COARSEST, _FINEST = 512, 32
+_COARSEST, _FINEST = 1024, 32
 # By dimensions, simpleFoam's seconds a cell for one sample with wall functions, and on how many
 # cells that was measured. Resolved wall layers take far more iterations.
 _SIMPLE_FOAM = {2: (3e-4, 12_000), 3: (1e-3, 60_000)}
