@@ -65,7 +65,8 @@ def budget_rows(data: Data) -> list[list[str]]:
 def verdict(data: Data) -> list[str]:
     """The sentences that lead a summary, for its main quantity."""
     name = data["quantity"]
-    if (budget := data["uncertainty"].get(name)) is None:
+    budget = data["uncertainty"].get(name)
+    if budget is None or None in (budget["value"], budget["closure"], budget["sampling"]):
         return []
     answer = data["estimates"][name]
     field = isinstance(answer["mean"], list)
