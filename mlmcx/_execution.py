@@ -15,6 +15,7 @@ from mlmcx._adaptive.goal import Scope
 from mlmcx._errors import ArchiveError, FailedSamplesWarning, StudyError
 from mlmcx._estimators.failures import failed_samples
 from mlmcx._estimators.queries import ArchiveQueries
+from mlmcx._report.formatting import printable
 from mlmcx._sampling.driver import Driver, Stopped
 from mlmcx._sampling.executors import Executor, InProcess
 from mlmcx._sampling.failures import FailureWatch
@@ -106,7 +107,7 @@ class Execution:
             tables = stored.tables(stored.main_quantity())
             statistics = tables.statistics().compute(scheduler="synchronous")
             if found := failed_samples(tables, statistics, stored.snapshot.reasons):
-                warnings.warn(found[0], FailedSamplesWarning, stacklevel=3)
+                warnings.warn(printable(found[0]), FailedSamplesWarning, stacklevel=3)
         return self.path
 
     def _sample(self, driver: Driver, stop: threading.Event) -> dict[str, Any]:
