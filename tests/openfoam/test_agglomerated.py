@@ -52,7 +52,7 @@ def test_the_last_level_is_simplefoams_own(diffuser, shape, closure, tmp_path):
     if closure == "rrst":
         stress = 'kind = "rrst"\nimplicit = true #'
         text = study.read_text().replace('kind = "rev"', stress, 1)
-        study.write_text(text.replace("variance = 0.1", "dispersion = 0.2"))
+        study.write_text(text.replace("variance = 0.35", "dispersion = 0.2"))
     mlmcx.Study.load(study).run("study.zarr", samples=[8, 4, 3], workers=0)
     said = cli("status", "study.zarr")
     assert "simpleFoam's own, from 3 solves. The built-in solver agreed" in said
@@ -76,7 +76,7 @@ def test_a_solution_in_binary_is_read_as_it_is_and_an_unsolved_case_is_solved(di
     diffuser.edit("system/fvSolution", "tolerance 1e-3", "tolerance 1e-12")
     diffuser.run("blockMesh")
     diffuser.run("simpleFoam")
-    assert "not solved" not in cli("init", diffuser.path, "--solver", "builtin", "--force")
+    assert "not solved" not in cli("init", diffuser.path, "--solver", "builtin", "--out", "b.toml")
     second = mlmcx.Study.load("study.toml").run("second.zarr", samples=[4, 2], workers=0)
     for name in ("u", "tau_w", "force_x"):
         np.testing.assert_allclose(first.levels[1][name], second.levels[1][name], rtol=2e-3)

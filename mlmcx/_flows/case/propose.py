@@ -14,6 +14,7 @@ from mlmcx._flows.case.openfoam import UserCase, UserFolder
 from mlmcx._flows.case.plan import described, proposed_counts
 from mlmcx._flows.case.quantities import sheared_walls, stored_components
 from mlmcx._flows.case.solution import holds_solution
+from mlmcx._flows.case.spread import FITTED, proposed_spread, too_coarse
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._meshes.mesh import AXES
 from mlmcx._openfoam.case import Case
@@ -29,8 +30,6 @@ from mlmcx._openfoam.views import patch_faces, periods, thickness
 from mlmcx._types import Floats
 
 _FEWEST_CELLS = {1: 16, 2: 1000, 3: 20_000}
-# The number of modes of the random field grows with the lengths that fit in the domain.
-_MOST_LENGTHS = {1: 100, 2: 40, 3: 15}
 
 _MERGED = 'levels = "agglomerate"    # the last level is your mesh, and the others merge its cells'
 _SOLVERS = {
@@ -44,6 +43,20 @@ _REFINED = 'levels = "refineMesh"    # level 0 is your mesh, and each level spli
 _SINGLE = """\
 # Not all cells are hexahedra, which refineMesh needs. So this study has one level, and is plain
 # Monte Carlo. For more levels, mesh the case at several sizes and give paths."""
+
+_CLOSURES = {
+    "rev": """\
+kind = "rev"    # the eddy viscosity times exp(Z), where Z is a Gaussian field
+variance = {rev}    # of Z
+# For a random Reynolds stress, use these three keys in place of the two above:
+# kind = "rrst"
+# dispersion = 0.2
+# implicit = true""",
+    "rrst": """\
+kind = "rrst"    # a random Reynolds stress: an eddy viscosity cannot give a duct's secondary flow
+dispersion = {rrst}    # its relative scatter
+implicit = true    # the eddy viscosity stays, and only the perturbation is added""",
+}
 
 _WALLS = """\
 walls = {walls}    # shear and pressure are stored on these
@@ -77,18 +90,15 @@ baseline = "solution"    # if that is converged, it is the baseline and is not s
 # middle = {probe}
 
 [closure]
-kind = "rev"      # the eddy viscosity times exp(Z), where Z is a Gaussian field
-variance = 0.1    # of Z; 0.1 puts 95% of the factors between 0.54 and 1.86
-# For a random Reynolds stress, use these three keys in place of the two above:
-# kind = "rrst"
-# dispersion = 0.2
-# implicit = true
+# This strength and the lengths below were fitted to DNS, LES and measurements of a few hills,
+# steps and ducts. They may be wrong for your flow: see "The default spread" in the manual.
+{closure}
 # To confine the uncertainty:
 # region = {region}
 # taper = {taper}
 
 [field]
-lengths = {lengths}    # correlation lengths: a proposal from the walls' extent
+lengths = {lengths}    # correlation lengths, {origin}
 {periodic}
 [sampling]
 levels = {count}
@@ -113,21 +123,30 @@ def propose_study(
     settings = OpenFoamSettings()
     solver = solver or ("openfoam" if installed(settings) else "builtin")
     if merged := _agglomerated(case_dir, settings, solver, say):
-        source, counts = merged.user.sources[0], proposed_counts(merged)
-        levels, count = _MERGED, len(counts)
+        source = merged.user.sources[0]
     else:
         source = UserCase(CaseSettings(path=case_dir), settings).sources[0]
-        levels, count = _levels(source)
-        counts = [16, 4][:count]
     case, mesh, path = source.case, source.mesh, source.folder.path
     started = case if merged and merged.offline else _tried(source, merged=bool(merged))
-    if merged:
-        say(described(merged, counts))
     axes, walls = mesh.geometry.axes, sheared_walls(case, mesh)
     bodies = [name for name in walls if _is_immersed(source, name)]
     low, high = _bounds(source, bodies or walls)
     extent = np.ptp(mesh.points, axis=0)
-    lengths = np.maximum((high - low) / 5, extent / _MOST_LENGTHS[len(axes)])
+    quantity = main_component(started, mesh)
+    solution = merged.given if merged else None
+    spread = proposed_spread(
+        mesh, solution, [] if bodies else walls, high - low, "uvw".index(quantity)
+    )
+    if merged:
+        unused = too_coarse(merged.levels(merged.given), merged.given, spread)
+        merged = merged.with_levels(int(merged.max_levels or 1) - unused)
+        counts = proposed_counts(merged)
+        levels, count = _MERGED, len(counts)
+        say(described(merged, counts))
+    else:
+        levels, count = _levels(source)
+        counts = [16, 4][:count]
+    lengths = {i: spread.lengths[AXES[i]] for i in axes}
     stream = _free_stream(source) if bodies else None
     periodic = list(periods(mesh))
     density = case.dictionaries["constant/transportProperties"].get("rho", 1)
@@ -152,10 +171,12 @@ def propose_study(
         walls=on_walls if walls else "",
         probe=_toml(np.where(np.abs(middle) > 1e-9 * extent.max(), middle, 0.0)),
         region=_toml({AXES[i]: [low[i] - lengths[i], high[i] + lengths[i]] for i in axes}),
-        taper=_toml(lengths[axes].min()),
-        lengths=_toml({AXES[i]: float(f"{lengths[i]:.2g}") for i in axes}),
+        taper=_toml(min(lengths.values())),
+        closure=_CLOSURES[spread.kind].format(**{kind: FITTED[kind][0] for kind in FITTED}),
+        lengths=_toml(spread.lengths),
+        origin=spread.origin,
         periodic=f"periodic = {_toml(periodic)}\n" if periodic else "",
-        quantity=_toml(main_component(started, mesh)),
+        quantity=_toml(quantity),
     )
 
 
