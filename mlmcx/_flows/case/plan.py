@@ -17,7 +17,9 @@ _COARSEST, _FINEST = 1024, 32
 # cells that was measured. Resolved wall layers take far more iterations.
 _SIMPLE_FOAM = {2: (3e-4, 12_000), 3: (1e-3, 60_000)}
 _RESOLVED_WALLS = 20
-_START = 5.0
+# Starting the workers and drawing the picture; and the iterations at the strength that is proposed,
+# over those of a weak closure.
+_START, _STRONGER = 20.0, 2.0
 
 
 def proposed_counts(solver: AgglomeratedCase) -> list[int]:
@@ -52,7 +54,7 @@ def _roughly(seconds: float) -> str:
 def _expected_seconds(solver: AgglomeratedCase, counts: list[int]) -> tuple[float, float]:
     """The CPU time of the built-in solver and of simpleFoam, each good to a factor of a few."""
     costs = [estimate(level) for level in solver.levels(solver.given)]
-    singles = [0.0, *(cost.sample for cost in costs)]
+    singles = [0.0, *(_STRONGER * cost.sample for cost in costs)]
     pairs = [coarse + fine for coarse, fine in pairwise(singles)]
     builtin = _START + sum(cost.setup for cost in costs) + np.dot(pairs, counts[: len(pairs)])
     solves = counts[-1] * solver.openfoam_on_top + 2 * (not holds_solution(solver.given.case))
