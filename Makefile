@@ -4,7 +4,7 @@ STUDY ?= hill
 # Arguments for pytest, as in `make test TESTS=tests/sampling`.
 TESTS ?=
 
-.PHONY: run test lint
+.PHONY: run test lint docs
 
 run: .venv/installed
 	.venv/bin/mlmcx run $(STUDY)
@@ -17,6 +17,9 @@ lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
+docs: .venv-docs/installed
+	.venv-docs/bin/mkdocs build
+
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --editable .
@@ -25,4 +28,9 @@ lint: .venv-test/installed
 .venv-test/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-test
 	.venv-test/bin/python -m pip install --quiet --editable '.[test]'
+	touch $@
+
+.venv-docs/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/python -m pip install --quiet --editable '.[docs]'
 	touch $@

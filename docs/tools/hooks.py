@@ -1,0 +1,64 @@
+"""MkDocs hooks: the pages that are generated, and formulas as MathML."""
+
+import html
+import re
+from pathlib import Path
+
+import click
+from latex2mathml.converter import convert
+from mkdocs.exceptions import PluginError
+from mkdocs.structure.files import File
+
+import mlmcx
+from mlmcx._cli.main import main
+
+ROOT = Path(__file__).parents[2]
+REFERENCE = {
+    "study": ("Study and Run", ["Study", "Run"]),
+    "archive": ("Archive", ["open", "Archive"]),
+    "plot": ("Plot functions", [f"plot.{name}" for name in mlmcx.plot.__all__]),
+    "meshes": ("Mesh and GaussianField", ["Mesh", "GaussianField"]),
+    "errors": ("Errors", [name for name in mlmcx.__all__ if name.endswith("Error")]),
+}
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+
+
+def on_files(files, config):
+    pages = {
+        "index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("),
+        "reference/commands.md": commands(),
+    }
+    for page, (title, names) in REFERENCE.items():
+        pages[f"reference/{page}.md"] = "\n\n".join(
+            [f"# {title}", *(f"::: mlmcx.{name}" for name in names)]
+        )
+    for name, text in pages.items():
+        files.append(File.generated(config, name, content=text))
+    for example in filter(Path.is_file, (ROOT / "examples").iterdir()):
+        files.append(File.generated(config, f"examples/{example.name}", abs_src_path=str(example)))
+    return files
+
+
+def commands():
+    """Each command's --help."""
+    top = click.Context(main, info_name="mlmcx", terminal_width=84)
+    parts = ["# Commands"]
+    for name in main.list_commands(top):
+        context = click.Context(main.get_command(top, name), top, name)
+        parts.append(f"## {name}\n\n```text\n{context.get_help()}\n```")
+    return "\n\n".join(parts)
+
+
+def on_page_markdown(markdown, **_):
+    return markdown.replace("](../examples/", "](examples/")
+
+
+def on_page_content(content, page, **_):
+    def mathml(found):
+        tag, source = found[1], html.unescape(found[2])
+        drawn = convert(source, display="block" if tag == "div" else "inline")
+        if unknown := re.search(r"\\[A-Za-z]+", drawn):
+            raise PluginError(f"{page.file.src_uri}: {unknown[0]} is not known, in {source}")
+        return f'<{tag} class="arithmatex">{drawn}</{tag}>'
+
+    return FORMULA.sub(mathml, content)
