@@ -51,6 +51,7 @@ nav:
       - glossary.md
   - Your flow:
       - your-case.md
+      - default-spread.md
       - openfoam.md
       - study-file.md
       - calibration.md
