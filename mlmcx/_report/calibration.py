@@ -40,7 +40,8 @@ def calibration_facts(data: Data) -> list[list[str]]:
     fitted = (
         f"Level {data['level']} was fitted to {points}, as {counted(merged, 'observation')} in "
         f"{counted(data['folds'], 'fold')}. They settle about {data['informed']:.0f} of the "
-        "closure's degrees of freedom."
+        "closure's degrees of freedom. The bands of other quantities, and far from the data, are "
+        "not checked and may be too narrow."
     )
     if data["sampled_level"] != data["level"]:
         fitted += f" The results are on level {data['sampled_level']}, so they fit less closely."

@@ -104,27 +104,28 @@ def remedy(archive: ArchiveQueries, budget: Data) -> str:
         )
         return (
             f"More samples do not lessen it, but {which}: add them to the study as "
-            f"[[data]], and run it anew: {_command(archive, None, 'calibrated.zarr')}"
+            f"[[data]], and run it anew: {_command(archive, None, 'calibrated')}"
         )
     if (budget["baseline_mesh"] or 0) ** 2 > budget["mesh"] ** 2 / 2:
         level = tables["flow"]["baseline_level"] + 1
         return (
             f"Most of it is the shared baseline's. Set baseline_level = {level} under [flow], and "
-            f"run anew: {_command(archive, None, 'finer.zarr')}"
+            f"run anew: {_command(archive, None, 'finer')}"
         )
     return f"A finer level lessens it: {_command(archive, [*counts, max(counts[-1] // 2, 4)])}"
 
 
-def _command(archive: ArchiveQueries, counts: list[int] | None, out: str | None = None) -> str:
-    """The run of this study with other counts, or into another archive."""
+def _command(archive: ArchiveQueries, counts: list[int] | None, suffix: str = "") -> str:
+    """The run of this study with other counts, or into an archive whose name has a ``suffix``."""
     if not archive.study.get("tables"):
         return f"study.run({archive.path!r}, samples={counts})"
+    out = f"{archive.path.removesuffix('.zarr')}-{suffix}.zarr" if suffix else archive.path
     words = [
         "mlmcx",
         "run",
         *archive.snapshot.run_info.get("arguments", ["STUDY"]),
         "--out",
-        out or archive.path,
+        out,
     ]
     return shlex.join(words + (["--samples", ",".join(map(str, counts))] if counts else []))
 

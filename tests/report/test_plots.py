@@ -172,7 +172,8 @@ def test_views_and_derived_quantities(plane):
 
 def test_a_constant_on_one_level(tmp_path):
     study = mlmcx.Study(lambda level, rng: (0.0, None))
-    archive = study.run(tmp_path / "a.zarr", samples=[4], workers=0)
+    with pytest.warns(RuntimeWarning, match="draws nothing from rng"):
+        archive = study.run(tmp_path / "a.zarr", samples=[4], workers=0)
     for function in (plot.overview, plot.convergence, plot.samples):
         drawn(function(archive))
     with pytest.raises(StudyError, match="two levels or more"):
