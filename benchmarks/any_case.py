@@ -3,9 +3,8 @@
     python benchmarks/any_case.py [CASE ...] [--samples 32] [--solves 4] [--no-openfoam]
 
 A CASE is a folder, the name of one of OpenFOAM's simpleFoam examples, or `dome`. The default is
-pitzDaily, backwardFacingStep2D, airFoil2D, the solved cases in ../shared/reference if that is
-there, and dome. Each gets the levels that `mlmcx init` proposes, and a random eddy viscosity of
-variance 0.1.
+pitzDaily, backwardFacingStep2D, airFoil2D and dome. Each gets the levels that `mlmcx init`
+proposes, and a random eddy viscosity of variance 0.1.
 
 Costs are CPU times of one solve, from the noise to the stored quantities. A level's variance is
 that of its correction to `u`, as a share of the variance of `u`. On simpleFoam's level that is the
@@ -44,7 +43,6 @@ from mlmcx._rans.level import RansLevel, Stage
 from mlmcx._study_file import study_from_tables
 
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
-SOLVED = sorted((Path(__file__).parents[2] / "shared" / "reference").glob("*/case"))
 LOADS = ("lift_coefficient", "drag_coefficient")
 # A fifth of the walls' extent. They are fixed, so that simpleFoam's solves stay of use.
 LENGTHS = {
@@ -174,11 +172,13 @@ def main() -> None:
     parser.add_argument("--reference", type=int, default=1)
     options = parser.parse_args()
     if options.no_openfoam:
+        if not options.cases:
+            parser.error("--no-openfoam needs the folders of solved cases")
         table("case", "wall, s", "CPU, s", "archive, MB", "error of the deviation")
-        for case in options.cases or SOLVED:
+        for case in options.cases:
             print(without_openfoam(folder(str(case)), options.reference), flush=True)
         return
-    usual = ["pitzDaily", "backwardFacingStep2D", "airFoil2D", *map(str, SOLVED), "dome"]
+    usual = ["pitzDaily", "backwardFacingStep2D", "airFoil2D", "dome"]
     table("case", "solver", "cells", "solved", "CPU a solve, s", "variance")
     totals = []
     with threadpool_limits(1):

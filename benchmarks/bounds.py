@@ -1,6 +1,6 @@
 """The eigenspace envelope and the closure's band against DNS and LES, by coverage and width.
 
-    python benchmarks/bounds.py [--dns FOLDER] [--out FOLDER]
+    python benchmarks/bounds.py --dns FOLDER [--out FOLDER]
 
 The data are not shipped. `examples/reproduce_paper.py --help` names the files for the built-in
 flows. A solved case is a folder `case` beside a CSV file with the columns x, y, U and V, and gets
@@ -64,7 +64,7 @@ def row(*cells):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--dns", type=Path, default=ROOT.parent / "shared" / "reference")
+    parser.add_argument("--dns", type=Path, required=True)
     parser.add_argument("--out", type=Path, default=Path("bounds-benchmark"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
