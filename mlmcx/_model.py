@@ -72,7 +72,7 @@ class Level(ABC):
     ) -> str:
         """Look for mistakes in the level's first sample: raise StudyError, or return a warning.
 
-        ``rng`` has given ``result`` in that CPU time, and ``again()`` is ``rng`` as it was before.
+        ``rng`` has given ``result`` in that wall time, and ``again()`` is ``rng`` as it was before.
         """
         return ""
 

@@ -59,11 +59,14 @@ def cpu_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-def evaluate(level: Level, call: Call) -> Outcome:
-    """Make one call. A wrong study is an error; any other exception is a failed sample."""
+def evaluate(level: Level, call: Call, ended: Callable[[], bool] = lambda: False) -> Outcome:
+    """Make one call. A wrong study is an error; any other exception is a failed sample.
+
+    A level's first sample is reviewed, with further calls, unless the run has ``ended``.
+    """
     draw = generator if level.noise is None else partial(level.noise, block=call.block)
     noise = partial(draw, call.seed, call.level, call.first)
-    rng, start = noise(), cpu_seconds()
+    rng, start, began = noise(), cpu_seconds(), time.monotonic()
     try:
         result = level.sample(rng)
     except (StudyError, RunError):
@@ -75,7 +78,8 @@ def evaluate(level: Level, call: Call) -> Outcome:
     name = not_finite(fine) or not_finite(coarse or {})
     if name is not None:
         return Outcome(cost, Status.NOT_FINITE, _not_finite_reason(name))
-    warning = "" if call.first else level.review(rng, (fine, coarse), cost, noise)
+    seconds = time.monotonic() - began
+    warning = "" if call.first or ended() else level.review(rng, (fine, coarse), seconds, noise)
     return Outcome(
         cost, fine=fine, coarse=coarse, labels=labels_of(result, call.block), warning=warning
     )

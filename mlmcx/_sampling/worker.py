@@ -130,7 +130,7 @@ class Worker:
         if task.level not in self._warm:
             level.warm_up()
             self._warm.add(task.level)
-        return partial(evaluate, level)
+        return partial(evaluate, level, ended=lambda: self._closed)
 
     def _attempt(self, make: Callable[[Call], Outcome], call: Call) -> Outcome:
         self._require_open()

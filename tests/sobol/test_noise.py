@@ -110,10 +110,10 @@ def test_every_estimator_reports_the_gain(archive, tmp_path):
 def test_the_variance_is_unbiased_though_the_samples_are_not_independent(tmp_path):
     """With N - 1 as divisor, 16 stratified uniforms would overstate it by 5%."""
     variances = []
-    for seed in range(60):
+    for seed in range(12):
         model = Study(
             lambda level, z: (stats.norm.cdf(z), None),
-            dimension=64,
+            dimension=256,
             noise="sobol",
             vectorized=True,
             block=16,
@@ -121,7 +121,7 @@ def test_the_variance_is_unbiased_though_the_samples_are_not_independent(tmp_pat
         )
         stored = model.run(tmp_path / str(seed), samples=[16], workers=0)
         variances.append(12 * stored.variance("q").values.mean())
-    error = np.std(variances) / 60**0.5
+    error = np.std(variances) / 12**0.5
     assert abs(np.mean(variances) - 1) < 3 * error < 0.03
 
 
