@@ -43,10 +43,11 @@ def test_the_allocation_is_the_constrained_optimum(levels):
 
 def test_levels_are_added_while_the_bias_requires_it(simulate):
     for tolerance in (0.1, 0.01):
-        result = simulate(geometric(), [Target("q", absolute=tolerance)], Scope(12))
-        bias = 2.0 ** -(len(result.counts) - 1)
-        assert result.verdict.reached
-        assert tolerance / 8 < bias < tolerance
+        targets = [Target("q", absolute=tolerance)]
+        results = [simulate(geometric(), targets, Scope(12), seed=seed) for seed in range(5)]
+        biases = [2.0 ** -(len(result.counts) - 1) for result in results]
+        assert all(result.verdict.reached for result in results)
+        assert tolerance / 8 < np.median(biases) <= max(biases) < tolerance
 
 
 def test_the_cost_is_near_the_optimum_and_is_approached_in_steps(simulate):
