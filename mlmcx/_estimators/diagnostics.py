@@ -67,7 +67,7 @@ def diagnose(
             *_heavy_tails(statistics, tables),
             *_poorly_known_std(std_error, volume),
             *_coarse_level(statistics.summed),
-            *(_rates(statistics.rates()) if statistics.exact is None else ()),
+            *(_rates(statistics) if statistics.exact is None else ()),
         ]
     found = [replace(diagnostic, data=plain(diagnostic.data)) for diagnostic in found]
     return sorted(found, key=lambda diagnostic: diagnostic.severity != "warning")
@@ -228,7 +228,8 @@ def _coarse_level(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
         yield Diagnostic("coarse_level", "note", first.level, message, {"saving": saving})
 
 
-def _rates(rates: dict[str, float]) -> Iterator[Diagnostic]:
+def _rates(statistics: MultilevelStatistics) -> Iterator[Diagnostic]:
+    rates = statistics.rates()
     names = [name for name in ("alpha", "beta", "gamma") if np.isfinite(rates[name])]
     if "alpha" not in names and "beta" not in names:
         return
@@ -247,7 +248,8 @@ def _rates(rates: dict[str, float]) -> Iterator[Diagnostic]:
         sentences.append("The samples do not resolve alpha, so the bias is only a rough guess.")
     elif alpha < SLOWEST_ALPHA:
         sentences.append("The corrections hardly shrink yet, so the bias may exceed its estimate.")
-    if "beta" in names and "gamma" in names and not growing:
+    # The cost regimes are those of independent samples.
+    if "beta" in names and "gamma" in names and not growing and not statistics.replicates:
         sentences.append(_regime(rates))
     data = {name: float(value) for name, value in rates.items() if np.isfinite(value)}
     severity: Severity = "warning" if growing or stalled else "note"
