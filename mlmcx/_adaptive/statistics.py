@@ -25,7 +25,7 @@ class TargetStatistics:
     def __init__(self, settings: SamplingSettings) -> None:
         self.spent = 0.0
         self._settings = settings
-        self._moments: dict[Target, RunningMoments] = defaultdict(
+        self._moments: dict[str, RunningMoments] = defaultdict(
             lambda: RunningMoments(lambda block: (pair_moments(block),))
         )
 
@@ -38,9 +38,10 @@ class TargetStatistics:
         for target in targets_of(self._settings, list(known)) if known else []:
             require_quantities([target.quantity], known)
             tables = LevelTables(hierarchy, known[target.quantity], target.statistic)
-            self._moments[target].advance(tables.terms)
+            moments = self._moments[target.quantity]  # Its mean and variance share one read.
+            moments.advance(tables.terms)
             with np.errstate(all="ignore"):
-                measured = self._moments[target].statistics(tables)
+                measured = moments.statistics(tables)
             found[target] = replace(measured, alpha=self._settings.alpha or measured.alpha)
             self.spent = found[target].cost
         return found

@@ -1,11 +1,11 @@
 """A quantity's error budget: the closure's spread, the mesh's uncertainty, the sampling error."""
 
 from collections.abc import Iterator, Sequence
+from operator import getitem
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 
 from mlmcx._estimators import central, deviation
 from mlmcx._estimators.graph import Terms, task
@@ -27,8 +27,7 @@ def uncertainty(hierarchy: Hierarchy, variable: Variable) -> xr.Dataset:
     mesh = terms.finalize(_from_meshes, terms.states(correction_spread))
 
     def part(name: str, title: str, units: str) -> xr.DataArray:
-        values: Delayed = task(_item, mesh, name)
-        return label(terms, values, title, units)
+        return label(terms, task(getitem, mesh, name), title, units)
 
     flags = {"flag_values": list(map(int, Convergence))}
     meanings = " ".join(kind.name.lower() for kind in Convergence)
@@ -46,10 +45,6 @@ def uncertainty(hierarchy: Hierarchy, variable: Variable) -> xr.Dataset:
     attrs = {key: variables["value"].attrs[key] for key in ("levels", "samples", "failed")}
     table = EstimateTable if variable.quantity.dim is None else xr.Dataset
     return table(variables, attrs={"quantity": variable.name, **attrs})
-
-
-def _item(found: dict[str, Floats], name: str) -> Floats:
-    return found[name]
 
 
 def _from_meshes(terms: Terms, corrections: Sequence[Spread]) -> dict[str, Any]:

@@ -17,8 +17,8 @@ Data = Mapping[str, Any]
 _BANDS = {"closure": 2, "mesh": 1, "sampling": 2}
 """What turns each part into a band of about 95%."""
 _DOUBTS = {
-    "oscillating": "{what} oscillates from mesh to mesh{where}, so the mesh's part is rough.",
-    "diverging": "{what} does not yet converge with the mesh{where}, so its part may be larger.",
+    "oscillating": "It oscillates from mesh to mesh{where}, so the mesh's part is rough.",
+    "diverging": "It does not yet converge with the mesh{where}, so its part may be larger.",
     "not_judged": "No order of convergence can be observed{where}, so the mesh's part assumes 1.",
 }
 
@@ -82,7 +82,7 @@ def verdict(data: Data) -> list[str]:
         sentences.append("The mesh's own error is not estimated: that takes two meshes or more.")
     elif doubt := _DOUBTS.get(budget["convergence"]):
         where = f" on {budget['convergence_share']:.0%} of the domain" * field
-        sentences.append(doubt.format(what="It", where=where))
+        sentences.append(doubt.format(where=where))
     largest = budget["largest"]
     if budget[largest]:
         sentences.append(f"The largest part is from {causes[largest]}. {data['remedy']}")
