@@ -1,4 +1,7 @@
-"""Each zip holds a study and its archive as release 5113f06 wrote them. Never write them again.
+"""Each zip holds a study and its archive as a release wrote them. Never write them again.
+
+Those in ``LATER`` are of release 53fa2f1, and the others of 5113f06. They also hold that release's
+estimates with their errors, and the scalars that it sampled for the counts in ``LATER``.
 
 If a solver's results must change, raise its ``revision``: these archives are then refused, which
 the tests here will say, and a new one is frozen beside them.
@@ -22,6 +25,25 @@ COUNTS = {
     "hill_rrst": [2, 1],
     "openfoam_case": [2, 1],
     "python_model": [8, 4, 2],
+    "agglomerated": [16, 16],
+    "bounds": [4],
+    "calibrated": [8],
+    "sobol_duct": [16],
+    "sobol_model": [64, 32, 16],
+}
+LATER = {
+    "agglomerated": [24, 20],
+    "bounds": [6, 2],
+    "calibrated": [10, 2],
+    "sobol_duct": [24, 8],
+    "sobol_model": [80, 40, 24, 8],
+}
+# Another processor or OpenFOAM build rounds differently, and so ends its iterations elsewhere.
+TOLERANCES = {
+    "python_model": 1e-12,
+    "sobol_model": 1e-12,
+    "openfoam_case": 1e-3,
+    "agglomerated": 1e-3,
 }
 
 
@@ -39,6 +61,11 @@ def samples(level):
     return level[names].compute()
 
 
+def assert_close(found, expected, tolerance, name):
+    scale = tolerance * float(abs(expected).max())
+    np.testing.assert_allclose(found, expected, atol=scale, err_msg=name)
+
+
 @pytest.mark.parametrize("name", COUNTS)
 def test_it_opens_whole(unpack, name):
     _, path = unpack(name)
@@ -52,22 +79,44 @@ def test_it_opens_whole(unpack, name):
     np.testing.assert_allclose(first.mean("u"), archive.levels[0].u.mean("sample"), atol=1e-14)
 
 
+@pytest.mark.parametrize("name", LATER)
+def test_its_estimates_and_errors_are_the_same(unpack, tmp_path, name):
+    archive = mlmcx.open(unpack(name)[1])
+    for key, (value, error) in np.load(tmp_path / "estimates.npz").items():
+        quantity, statistic = key.split()
+        assert_close(getattr(archive, statistic)(quantity), value, 1e-8, key)
+        assert_close(archive.standard_error(quantity, statistic), error, 1e-6, f"error of {key}")
+
+
 @pytest.mark.parametrize("name", COUNTS)
 def test_it_extends_and_a_seed_gives_the_same_samples(unpack, request, tmp_path, name):
     if name == "openfoam_case":
         request.getfixturevalue("openfoam")
     file, path = unpack(name)
-    study, more = mlmcx.Study.load(file), [count + 1 for count in COUNTS[name]]
+    study, more = mlmcx.Study.load(file), LATER.get(name, [count + 1 for count in COUNTS[name]])
     frozen = [samples(level) for level in mlmcx.open(path).levels]
-    extended = study.run(path, samples=more, workers=0)
-    fresh = study.run(tmp_path / "fresh.zarr", samples=more, workers=0)
-    # Another processor or OpenFOAM build rounds differently, and so ends its iterations elsewhere.
-    tolerance = {"python_model": 1e-12, "openfoam_case": 1e-3}.get(name, 1e-5)
-    for old, longer, new in zip(frozen, extended.levels, fresh.levels, strict=True):
+    extended = study.run(path, samples=more, workers=0).levels
+    fresh = study.run(tmp_path / "fresh.zarr", samples=more, workers=0).levels
+    tolerance = TOLERANCES.get(name, 1e-5)
+    for old, longer in zip(frozen, extended, strict=False):
         xr.testing.assert_equal(samples(longer).head(sample=old.sizes["sample"]), old)
+    for longer, new in zip(extended, fresh, strict=True):
         for variable, values in samples(longer).items():
-            scale = tolerance * float(abs(values).max())
-            np.testing.assert_allclose(new[variable], values, atol=scale, err_msg=variable)
+            assert_close(new[variable], values, tolerance, variable)
+    for key, values in np.load(tmp_path / "later.npz").items() if name in LATER else ():
+        level, variable = key.split()
+        assert_close(extended[int(level)][variable], values, tolerance, key)
+
+
+def test_stored_bounds_are_solved_again_and_drawn_beside_their_archive(unpack, tmp_path):
+    file, path = unpack("bounds")
+    stored = xr.load_dataset(tmp_path / "bounds.zarr", engine="zarr")
+    xr.testing.assert_allclose(mlmcx.Study.load(file).bounds(level=0), stored, atol=1e-7)
+    alone, beside = (
+        mlmcx.plot.wall(mlmcx.open(path), bounds=given).axes[0].get_children()
+        for given in (None, tmp_path / "bounds.zarr")
+    )
+    assert len(beside) > len(alone)
 
 
 def test_a_new_key_with_a_default_orphans_no_archive(unpack, monkeypatch):
