@@ -14,7 +14,7 @@ from mlmcx._cache import cache_folder
 from mlmcx._clusters import wall_time
 from mlmcx._clusters.pool import WORKER_ENVIRONMENT
 from mlmcx._clusters.profile import Profile, load_profile
-from mlmcx._clusters.resources import pbs_request, slurm_request
+from mlmcx._clusters.resources import given_wall_time, pbs_request, sbatch_variables, slurm_request
 from mlmcx._clusters.systems import SYSTEMS
 from mlmcx._errors import StudyError
 
@@ -39,7 +39,9 @@ class JobPlan:
             self.processes = profile.workers
         by_workers = profile.workers // self.processes if profile.workers else None
         self.max_jobs = min(filter(None, (profile.jobs, by_workers)), default=_DEFAULT_JOBS)
-        self.walltime = _seconds(str(profile.walltime or self.setting("walltime")), profile.kind)
+        self._directives = [*self.setting("job-extra-directives"), *profile.directives]
+        walltime = given_wall_time(profile.kind, self._directives) or profile.walltime
+        self.walltime = _seconds(str(walltime or self.setting("walltime")), profile.kind)
         self.usable_seconds = self.walltime - min(_LEAVING_SECONDS, self.walltime // 10)
         self.memory = (
             profile.memory or self.setting("memory") or f"{_GIB_PER_CORE * self.cores} GiB"
@@ -86,10 +88,17 @@ class JobPlan:
         )
         return f"{job.job_script().rstrip()}\n"
 
+    def conflicting_variables(self) -> set[str]:
+        """The environment variables that sbatch would put above what the profile asks for."""
+        profile = self.profile
+        keys = {"-A": profile.account, "-p": profile.queue, "--mem": profile.memory}
+        asked = [option for option, value in keys.items() if value is not None]
+        return sbatch_variables([*asked, *profile.directives])
+
     def _header(self) -> tuple[list[str], list[str]]:
         """The directives to add to dask-jobqueue's, and text that marks those of its to drop."""
-        given = [*self.setting("job-extra-directives"), *self.profile.directives]
-        skipped, prefix = list(self.setting("job-directives-skip")), self.system.directive
+        given, prefix = self._directives, self.system.directive
+        skipped = list(self.setting("job-directives-skip"))
         memory = None if self.profile.memory is False else self.memory
         if self.profile.kind == "slurm":
             request = slurm_request(self.setting("job-cpu") or self.cores, memory, given + skipped)

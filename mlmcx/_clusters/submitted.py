@@ -93,7 +93,8 @@ class SubmittedJobs:
         name = f"{self.folder.name}-{next(self._numbers)}"
         script = self.folder / "job.sh"
         script.write_text(self.plan.script(name, scheduler, self.folder))
-        job_id, now = self.plan.system.submit(script), time.monotonic()
+        job_id = self.plan.system.submit(script, without=self.plan.conflicting_variables())
+        now = time.monotonic()
         self.jobs.append(Job(name, job_id, submitted=now, last_seen=now))
         self._update_cleaner()
 

@@ -19,6 +19,7 @@ from dask_jobqueue import PBSCluster, SLURMCluster
 from mlmcx._errors import RunError
 
 _COMMAND_SECONDS = 120
+_NEVER_PASSED = ("SBATCH_TIMELIMIT", "SBATCH_WAIT", "SBATCH_ARRAY_INX")
 
 JobState = Enum("JobState", "WAITING RUNNING ENDED")
 
@@ -34,9 +35,12 @@ class BatchSystem(ABC):
     _waiting: tuple[str, ...]
     _ended: tuple[str, ...]
 
-    def submit(self, script: Path) -> str:
-        """Submit a script, and return the job's id. Sites print banners and balances around it."""
-        output = _output([self.job.submit_command, script.name], script.parent)
+    def submit(self, script: Path, without: Collection[str] = ()) -> str:
+        """Submit a script ``without`` those environment variables, and return the job's id.
+
+        Sites print banners and balances around the id.
+        """
+        output = _output([self.job.submit_command, script.name], script.parent, without)
         for pattern in self._id_patterns:
             if found := re.findall(pattern, output, re.M):
                 return str(found[-1]).replace(" on cluster ", ";")
@@ -67,7 +71,7 @@ class _Slurm(BatchSystem):
     directive = "#SBATCH"
     no_logs = ("-o /dev/null",)
     _id_patterns = (r"Submitted batch job (\d+(?: on cluster \S+)?)", r"^(\d+(?:;\S+)?)\s*$")
-    _waiting = ("PD", "CF", "RQ", "RH", "RF")
+    _waiting = ("PD", "CF", "RQ", "RH", "RF", "RD", "SE")
     _ended = ("CG", "CD", "CA", "F", "TO", "NF", "OOM", "BF", "DL", "PR")
 
     def cancel_command(self, job_id: str) -> list[str]:
@@ -125,13 +129,14 @@ class _Pbs(BatchSystem):
 SYSTEMS = {"slurm": _Slurm(), "pbs": _Pbs()}
 
 
-def command_environment() -> dict[str, str]:
+def command_environment(without: Collection[str] = ()) -> dict[str, str]:
     """This process's variables for a batch command, which also passes them on to a job.
 
-    Filters on listing and cancelling are left out, and so is all that tells of the driver's own
-    job, such as a temporary folder that ends with it.
+    Left out are filters on listing and cancelling, options that would make a job other than its
+    script says, and all that tells of the driver's own job, such as a temporary folder that ends
+    with it.
     """
-    variables = dict(os.environ)
+    variables = {k: v for k, v in os.environ.items() if k not in (*_NEVER_PASSED, *without)}
     dropped = ["SQUEUE_", "SCANCEL_"]
     own_job = variables.get("SLURM_JOB_ID") or variables.get("PBS_JOBID")
     if own_job:
@@ -142,21 +147,25 @@ def command_environment() -> dict[str, str]:
     return {k: v for k, v in variables.items() if k in kept or not k.startswith(tuple(dropped))}
 
 
-def _output(command: Sequence[str], folder: Path | None = None) -> str:
-    done = _run(command, folder)
+def _output(
+    command: Sequence[str], folder: Path | None = None, without: Collection[str] = ()
+) -> str:
+    done = _run(command, folder, without)
     if done.returncode:
         words = f"{done.stderr.strip()}\n{done.stdout.strip()}".strip()
         raise RunError(f"{command[0]} failed with exit code {done.returncode}:\n{words}")
     return done.stdout
 
 
-def _run(command: Sequence[str], folder: Path | None = None) -> subprocess.CompletedProcess[str]:
+def _run(
+    command: Sequence[str], folder: Path | None = None, without: Collection[str] = ()
+) -> subprocess.CompletedProcess[str]:
     """Ctrl-C does not reach the command, so no job is submitted unrecorded."""
     try:
         return subprocess.run(
             command,
             cwd=folder,
-            env=command_environment(),
+            env=command_environment(without),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

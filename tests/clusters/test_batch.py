@@ -161,6 +161,16 @@ def test_a_job_has_a_slot_on_each_core_and_the_memory_asked_for(
     assert Path("mlmcx-RUN-1.log").read_text().splitlines() == ["rank"] * 3 + [memory]
 
 
+def test_the_profile_holds_against_sbatchs_variables(runner, until, monkeypatch):
+    variables = {"PARTITION": "nonesuch", "TIMELIMIT": "5", "ACCOUNT": "shell", "WAIT": "1"}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    with connect(runner=runner(queue="debug", directives=["--hold", "--time=2:00:00"])) as pool:
+        pool.demand(1, None, None)
+        listed = until(lambda: pool.check() or queue("--format=%P %l %a"))
+    assert listed == ["debug", "2:00:00", "shell"]
+
+
 def test_a_users_adaptive_slurm_cluster_grows(runner, until):
     """Dask wants 5 s of work for each worker. The samples are slow until three have joined."""
 

@@ -81,6 +81,7 @@ SLOTS = "--nodes=1 | --ntasks=4 | --cpus-per-task=1"
         ("pbs", {"directives": ["-l select=1:model=a"]}, {}, "-V | -l select=1:model=a"),
         ("pbs", {"directives": ["-l nodes=1:ppn=4"]}, {}, "-V | -l nodes=1:ppn=4"),
         ("pbs", {"directives": ["-l mem=4GB,ncpus=4"]}, {}, "-V | -l mem=4GB,ncpus=4"),
+        ("pbs", {"directives": ["-l mem=4GB"]}, {}, "-V | -l nodes=1:ppn=4 | -l mem=4GB"),
         ("pbs", {}, {"resource-spec": "nodes=1"}, "-V | -l nodes=1"),
         ("pbs", {"directives": ["-lselect=2"]}, {"resource-spec": "nodes=1"}, "-V | -lselect=2"),
         ("pbs", {}, {"job-directives-skip": ["select", "-V"]}, ""),
@@ -91,6 +92,21 @@ def test_the_users_requests_replace_ours(tmp_path, kind, keys, config, expected)
         script = job_script(profile(tmp_path, kind=kind, **keys))
     header = re.findall(r"^#(?:SBATCH|PBS) (?!-[JNtoj] |-l walltime)(.*)", script, re.M)
     assert " | ".join(header) == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "directives", "seconds"),
+    [
+        ("slurm", ["--time=1-02:00:00"], 26 * 3600),
+        ("slurm", ["--time 5", "-C fast -t90"], 90 * 60),
+        ("slurm", ["--time-min=5", "--time=0"], 3600),
+        ("pbs", ["-l place=excl,walltime=04:00:00"], 4 * 3600),
+        ("pbs", ["-l walltime=600", "-l soft_walltime=60"], 600),
+    ],
+)
+def test_the_workers_leave_by_the_wall_time_of_a_directive(tmp_path, kind, directives, seconds):
+    script = job_script(profile(tmp_path, kind=kind, walltime="01:00:00", directives=directives))
+    assert f"MLMCX_JOB_END=$(($(date +%s) + {seconds - 30}))" in script
 
 
 @pytest.mark.parametrize("kind", ["slurm", "pbs"])

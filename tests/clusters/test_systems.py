@@ -6,7 +6,7 @@ from mlmcx._clusters import batch, submitted
 from mlmcx._clusters.connect import connect
 from mlmcx._clusters.submitted import Job
 from mlmcx._clusters.systems import SYSTEMS, JobState, command_environment
-from mlmcx._errors import RunError
+from mlmcx._errors import RunError, StudyError
 
 WAITING, RUNNING, ENDED = JobState
 
@@ -30,9 +30,9 @@ class Site:
         lines = (self.folder / "calls").read_text().splitlines()
         return [line for line in lines if line.startswith(name)]
 
-    def pool(self, kind):
+    def pool(self, kind, keys=""):
         profile = self.folder / "runner.toml"
-        profile.write_text(f'kind = "{kind}"\ninterface = "lo"\nshared = "."\ntls = false')
+        profile.write_text(f'kind = "{kind}"\ninterface = "lo"\nshared = "."\ntls = false\n{keys}')
         return connect(runner=profile)
 
 
@@ -66,6 +66,54 @@ def test_a_job_is_cancelled_by_its_whole_id(site, until, kind, output, cancel):
     assert site.calls(cancel.split()[0]) == [cancel]
 
 
+def test_a_variable_gives_way_to_the_profile_and_holds_where_that_is_silent(
+    site, until, monkeypatch
+):
+    for name in "ACCOUNT", "PARTITION", "QOS", "RESERVATION", "MEM_PER_CPU", "TIMELIMIT", "WAIT":
+        monkeypatch.setenv(f"SBATCH_{name}", "1")
+    site.set(sbatch=f'env | grep ^SBATCH_ | sort >"{site.folder}/seen"; echo 12')
+    keys = 'account = "mine"\nmemory = false\ndirectives = ["-qlow --reservation=mine"]'
+    with site.pool("slurm", keys) as pool:
+        pool.demand(1, None, None)
+        until(lambda: pool.check() or site.calls("sbatch"))
+    assert (site.folder / "seen").read_text().split() == ["SBATCH_PARTITION=1"]
+
+
+def test_a_later_refusal_is_tried_again_until_no_job_is_left(site, until, monkeypatch):
+    monkeypatch.setattr(batch, "_RETRY_SECONDS", 0)
+    refusal = "echo sbatch: error: QOSMaxSubmitJobPerUserLimit >&2; exit 1"
+    site.set(sbatch="echo 12", squeue="echo 12 PD")
+    with site.pool("slurm") as pool:
+        pool.demand(1, None, None)
+        until(lambda: pool.note == "1 job waiting in the queue")
+        site.set(sbatch=refusal)
+        pool.demand(5, None, None)
+        until(lambda: pool.check() or len(site.calls("sbatch")) > 3)
+        assert pool.note == "a job was refused: sbatch: error: QOSMaxSubmitJobPerUserLimit"
+        monkeypatch.setattr(batch, "_REFUSAL_SECONDS", 1)
+        site.set(squeue="echo 12 CA")
+        with pytest.raises(RunError, match=r"(?s)refused the job.*QOSMaxSubmitJobPerUserLimit"):
+            until(pool.check)
+
+
+def test_jobs_that_end_without_a_log_point_to_the_shared_folder(site, until):
+    site.set(sbatch="echo 12", squeue="echo 12 F")
+    with site.pool("slurm") as pool, pytest.raises(RunError, match=r"(?s)3 jobs.*set shared"):
+        pool.demand(1, None, None)
+        until(pool.check)
+    assert len(site.calls("sbatch")) == 3
+
+
+def test_a_wrong_interface_or_folder_stops_the_run_before_any_job(site):
+    file = site.folder / "runner.toml"
+    file.write_text('kind = "slurm"\ninterface = "loo"')
+    with pytest.raises(StudyError, match=r"no network interface 'loo'\. Did you mean 'lo'"):
+        connect(runner=file)
+    with pytest.raises(RunError, match="set shared and logs"), site.pool("pbs", 'logs = "calls/a"'):
+        pass
+    assert not site.calls("")
+
+
 def test_no_number_is_guessed_to_be_the_id(site):
     site.set(sbatch="echo 900 of 1000 hours are left")
     with pytest.raises(RunError, match="printed no job id:\n900 of"):
@@ -74,9 +122,11 @@ def test_no_number_is_guessed_to_be_the_id(site):
 
 def test_slurm_jobs_are_looked_for_on_their_own_cluster(site):
     far = r'printf "CLUSTER: far\n12 PD\n13 R\n"'
-    site.set(squeue=rf'case "$*" in *--clusters=far*) {far};; *) printf "12 CD\n14 R\n";; esac')
-    states = SYSTEMS["slurm"].states(["12;far", "13;far", "14;far", "12", "13"])
-    assert states == {"12;far": WAITING, "13;far": RUNNING, "12": ENDED}
+    site.set(
+        squeue=rf'case "$*" in *--clusters=far*) {far};; *) printf "12 CD\n14 R\n15 RD\n";; esac'
+    )
+    states = SYSTEMS["slurm"].states(["12;far", "13;far", "14;far", "12", "13", "15"])
+    assert states == {"12;far": WAITING, "13;far": RUNNING, "12": ENDED, "15": WAITING}
 
 
 def test_pbs_jobs_are_looked_for_on_their_own_server(site):
