@@ -61,8 +61,15 @@ def samples(level):
     return level[names].compute()
 
 
-def assert_close(found, expected, tolerance, name):
-    scale = tolerance * float(abs(expected).max())
+def least_size(level, variable):
+    """A quantity far smaller than others of its units, as v in a channel, has their error."""
+    units = level[variable].units
+    alike = (x for x in level.values() if x.units == units and x.dtype == float)
+    return max((float(abs(x).max()) for x in alike), default=0.0) / 10
+
+
+def assert_close(found, expected, tolerance, name, least=0.0):
+    scale = tolerance * max(float(abs(expected).max()), least)
     np.testing.assert_allclose(found, expected, atol=scale, err_msg=name)
 
 
@@ -100,12 +107,14 @@ def test_it_extends_and_a_seed_gives_the_same_samples(unpack, request, tmp_path,
     tolerance = TOLERANCES.get(name, 1e-5)
     for old, longer in zip(frozen, extended, strict=False):
         xr.testing.assert_equal(samples(longer).head(sample=old.sizes["sample"]), old)
+    extended = [samples(level) for level in extended]
     for longer, new in zip(extended, fresh, strict=True):
-        for variable, values in samples(longer).items():
-            assert_close(new[variable], values, tolerance, variable)
+        for variable, values in longer.items():
+            assert_close(new[variable], values, tolerance, variable, least_size(longer, variable))
     for key, values in np.load(tmp_path / "later.npz").items() if name in LATER else ():
         level, variable = key.split()
-        assert_close(extended[int(level)][variable], values, tolerance, key)
+        longer = extended[int(level)]
+        assert_close(longer[variable], values, tolerance, key, least_size(longer, variable))
 
 
 def test_stored_bounds_are_solved_again_and_drawn_beside_their_archive(unpack, tmp_path):
