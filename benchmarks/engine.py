@@ -68,7 +68,7 @@ def growth(folder, workers, counts):
         study.run(out, samples=[count], workers=workers, progress=watch)
         files = sum(path.is_file() for path in out.rglob("*"))
         print(
-            f"| {study.name} | {count} | {watch.wall:.1f} s | {1e6 * watch.wall / count:.2f} us "
+            f"| {study.name} | {count} | {watch.wall:.1f} s | {1e6 * watch.wall / count:.2f} µs "
             f"| {watch.peak / 1e6:.0f} MB | {files} |"
         )
 

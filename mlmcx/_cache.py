@@ -8,7 +8,6 @@ one may be suspended, or have died on a file system where a lock outlives its ow
 import hashlib
 import json
 import os
-import uuid
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -18,6 +17,8 @@ import numpy as np
 from filelock import FileLock
 from numpy.typing import NDArray
 from platformdirs import user_cache_path
+
+from mlmcx._files import replacing
 
 Arrays = dict[str, NDArray[Any]]
 _WAIT_SECONDS = 60.0
@@ -55,11 +56,5 @@ def _read(path: Path) -> Arrays | None:
 
 
 def _write(path: Path, arrays: Mapping[str, Any]) -> None:
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-    with suppress(OSError):
-        try:
-            with partial.open("wb") as file:
-                np.savez(file, **arrays)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+    with suppress(OSError), replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)

@@ -96,7 +96,7 @@ class Execution:
                 raise
             finally:
                 with interrupts.held():
-                    driver.salvage()
+                    driver.store_arrived()
                     self._publish(driver, **outcome)
                     archive.close()
             driver.report(outcome["state"])

@@ -1,4 +1,4 @@
-"""TableChecker of a TOML file, checked before any work, with errors in the user's terms."""
+"""The tables of a TOML file, checked before any work, with errors in the user's terms."""
 
 import re
 import tomllib

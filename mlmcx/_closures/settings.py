@@ -20,6 +20,13 @@ def _increasing(bounds: tuple[float, float]) -> tuple[float, float]:
     return bounds
 
 
+def _span(domain: Mapping[str, tuple[float, float]], axis: str, key: str) -> tuple[float, float]:
+    if axis not in domain:
+        along = " and ".join(domain)
+        raise StudyError(f"closure.{key} names {axis}, but this flow varies along {along}.")
+    return domain[axis]
+
+
 Bounds = Annotated[tuple[Number, Number], AfterValidator(_increasing)]
 
 Correlation = Callable[[int, Floats], Floats]
@@ -56,12 +63,7 @@ class ClosureSettings(Section):
     def check_region(self, domain: Mapping[str, tuple[float, float]]) -> None:
         """Refuse a region that misses the flow."""
         for axis, (low, high) in self.region.items():
-            if axis not in domain:
-                along = " and ".join(domain)
-                raise StudyError(
-                    f"closure.region names {axis}, but this flow varies along {along}."
-                )
-            start, end = domain[axis]
+            start, end = _span(domain, axis, "region")
             if high <= start or low >= end:
                 raise StudyError(
                     f"closure.region.{axis} = [{low:g}, {high:g}] misses the flow, which spans "
@@ -123,12 +125,7 @@ class RrstSettings(ClosureSettings):
     def check_region(self, domain: Mapping[str, tuple[float, float]]) -> None:
         super().check_region(domain)
         for axis, plane in (self.symmetry or {}).items():
-            if axis not in domain:
-                along = " and ".join(domain)
-                raise StudyError(
-                    f"closure.symmetry names {axis}, but this flow varies along {along}."
-                )
-            start, end = domain[axis]
+            start, end = _span(domain, axis, "symmetry")
             if min(abs(plane - start), abs(plane - end)) > 1e-3 * (end - start):
                 raise StudyError(
                     f"closure.symmetry.{axis} = {plane:g} should be an end of the flow, which "

@@ -21,7 +21,7 @@ from mlmcx._types import Floats
 Modes = Callable[[Floats], Floats]
 """From n coordinates to an array (mode, n), with unit mean square along the axis."""
 
-MOST_MODES = 200_000
+_MOST_MODES = 200_000
 _MOST_NODES = 3000
 _BLOCK = 2**19
 
@@ -31,7 +31,7 @@ class TooManyModes(StudyError):
 
     def __init__(self) -> None:
         super().__init__(
-            f"The Karhunen-Loeve expansion needs more than {MOST_MODES} modes, or more than "
+            f"The Karhunen-Loeve expansion needs more than {_MOST_MODES} modes, or more than "
             f"{_MOST_NODES // 5} correlation lengths along an axis. Raise the lengths or the "
             'truncation, or use the "fft" generator.'
         )
@@ -131,7 +131,7 @@ def _separable(
             values, functions = _nystrom(kernel, axis, share)
         variances.append(values)
         modes.append(functions)
-    if prod(values.size for values in variances) > MOST_MODES:
+    if prod(values.size for values in variances) > _MOST_MODES:
         raise TooManyModes
     return reduce(np.multiply.outer, variances), modes
 
@@ -166,7 +166,7 @@ def _fourier(kernel: Kernel, axes: Sequence[Axis], truncation: float) -> tuple[F
     cutoff = 1.0
     while True:
         sizes = [2 * int(cutoff * period / (2 * np.pi)) + 1 for period in periods]
-        if prod(sizes) > MOST_MODES:
+        if prod(sizes) > _MOST_MODES:
             raise TooManyModes
         waves = [
             2 * np.pi / period * ((np.arange(size) + 1) // 2)

@@ -40,9 +40,8 @@ class Strength:
         if self._mesh is None:
             return None
         numbers = np.column_stack([self._mesh.centres, self._values]).astype("<f4")
-        return hashlib.sha256("".join(self._mesh.axes).encode() + numbers.tobytes()).hexdigest()[
-            :16
-        ]
+        axes = "".join(self._mesh.axes).encode()
+        return hashlib.sha256(axes + numbers.tobytes()).hexdigest()[:16]
 
     def on(self, mesh: Mesh) -> Floats:
         """The value in each cell. A field keeps its edge values beyond its ends."""
@@ -75,6 +74,5 @@ def _from_table(path: Path, name: str, flow_axes: list[str]) -> tuple[Mesh, Floa
         )
         raise StudyError(f"{path} gives two values at {where}. Keep one.")
     shape = [np.unique(x).size for x in points.T]
-    return Mesh(points, axes=axes, shape=shape if np.prod(shape) == len(rows) else None), rows[
-        :, -1
-    ]
+    mesh = Mesh(points, axes=axes, shape=shape if np.prod(shape) == len(rows) else None)
+    return mesh, rows[:, -1]

@@ -25,9 +25,9 @@ from mlmcx._storage.reader import read
 from mlmcx._storage.writer import Writer
 from mlmcx._types import Ints
 
-_TURN_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 _EXPENSIVE_SECONDS = 1.0
-_SLAB = 2**18
+_IDS_AT_ONCE = 2**18
 
 
 class Stopped(Exception):
@@ -74,7 +74,7 @@ class Driver:
             require_quantities(quantities, stored)
         self._labels: Labels = {}
         self._defined = 0
-        self._unplaced: list[Batch] = []
+        self._unstored: list[Batch] = []
         self._reported = -math.inf
 
     @property
@@ -89,8 +89,8 @@ class Driver:
             asked = counts[backlog.level] if backlog.level < len(counts) else 0
             repeats = int(self._repeats[backlog.level].max(initial=-1)) + 1
             target = max(asked, backlog.target, repeats, self.writer.length(backlog.level))
-            for start in range(backlog.target, target, _SLAB):
-                stop = min(start + _SLAB, target)
+            for start in range(backlog.target, target, _IDS_AT_ONCE):
+                stop = min(start + _IDS_AT_ONCE, target)
                 ids = self.writer.missing(backlog.level, stop, start)
                 backlog.put(ids[(ids >= start) & (ids < stop)])
             backlog.target = target
@@ -105,12 +105,12 @@ class Driver:
                 raise Stopped
             if self.allowance <= 0 and (self._dispatcher is None or self._dispatcher.idle):
                 break
-            self._turn(checkpoint)
+            self._poll(checkpoint)
         with self._interrupts.held():
             self.writer.commit()
         return reached
 
-    def salvage(self) -> None:
+    def store_arrived(self) -> None:
         """Take what has arrived but not been stored, which a run that ends early may have."""
         if self._dispatcher is not None:
             with suppress(Exception):
@@ -147,20 +147,20 @@ class Driver:
             return all(
                 b.lowest >= count for b, count in zip(self.backlogs, checkpoint, strict=True)
             )
-        if self._unplaced and not self.backlogs[0].left:
+        if self._unstored and not self.backlogs[0].left:
             raise self._failures.error(0)
         lowest = self._dispatcher.lowest_unfinished
-        return not self._unplaced and all(lowest(k) >= n for k, n in enumerate(checkpoint))
+        return not self._unstored and all(lowest(k) >= n for k, n in enumerate(checkpoint))
 
-    def _turn(self, checkpoint: Sequence[int]) -> None:
+    def _poll(self, checkpoint: Sequence[int]) -> None:
         if self._dispatcher is None:
             self.report("starting workers")
             self._dispatcher = Dispatcher(self._start(), self.backlogs)
         dispatcher = self._dispatcher
         self._supply(dispatcher, checkpoint)
-        if time.monotonic() - self._reported >= _TURN_SECONDS:
+        if time.monotonic() - self._reported >= _POLL_SECONDS:
             self.report(self._stage(dispatcher))
-        dispatcher.wait(_TURN_SECONDS)
+        dispatcher.wait(_POLL_SECONDS)
         with self._interrupts.held():
             if (layout := dispatcher.prepared()) is not None:
                 self._layouts.prepared.append(layout)
@@ -194,11 +194,11 @@ class Driver:
             self._failures.count(
                 batch, ~np.isin(batch.ids, self._repeats[batch.level]), backlog.block
             )
-            self._unplaced.append(batch)
+            self._unstored.append(batch)
             self._layouts.learn(batch)
             self._define_levels()
-            while self._defined and self._unplaced:
-                self.writer.add(self._layouts.conformed(self._unplaced.pop()))
+            while self._defined and self._unstored:
+                self.writer.add(self._layouts.conformed(self._unstored.pop()))
         return expensive
 
     def _warn(self, message: str) -> None:

@@ -5,6 +5,7 @@ So when the code differs, a few stored samples are computed again, and the resul
 """
 
 from collections.abc import Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from mlmcx._model import Model
 from mlmcx._sampling.evaluate import first_ids
 from mlmcx._sampling.executors import InProcess
 from mlmcx._sampling.worker import SampleOptions, Task
+from mlmcx._storage.names import coarse_name
 from mlmcx._storage.provenance import study_differences
 from mlmcx._storage.reader import read
 from mlmcx._types import Ints
@@ -40,8 +42,7 @@ def require_same_function(
     same_code = record["code"] and record["code"] == snapshot.record.get("code")
     if same_code or study_differences(snapshot.record, record, model.defaults):
         return
-    executor = InProcess(model, options)
-    try:
+    with closing(InProcess(model, options)) as executor:
         for level, stored in enumerate(snapshot.levels[: model.max_levels]):
             executor.adopt(level, model.prepare(level, None))
             if difference := _difference(executor, level, model.block(level), stored):
@@ -50,8 +51,6 @@ def require_same_function(
                     "Write to another folder, or restore the function. If it is the same one, "
                     "make it draw all its random numbers from rng."
                 )
-    finally:
-        executor.close()
 
 
 def _difference(executor: InProcess, level: int, block: int | None, stored: xr.Dataset) -> str:
@@ -71,7 +70,7 @@ def _difference(executor: InProcess, level: int, block: int | None, stored: xr.D
         return f"sample {sample} of level {level} is good there, and now fails with {reason}"
     if set(batch.fine) != set(stored.attrs["quantities"]):
         return f"it has the quantities {stored.attrs['quantities']}, not {list(batch.fine)}."
-    coarse = {f"{name}_coarse": values for name, values in (batch.coarse or {}).items()}
+    coarse = {coarse_name(name): values for name, values in (batch.coarse or {}).items()}
     good = batch.status == 0
     for name, new in (batch.fine | coarse).items():
         was = old[name].values

@@ -58,7 +58,7 @@ def _is_users(module: ModuleType | None) -> bool:
     return not installed and module.__name__.partition(".")[0] != "mlmcx"
 
 
-def _home(value: object) -> ModuleType | None:
+def _users_module(value: object) -> ModuleType | None:
     """The user's module that defines a function or an object's class."""
     while isinstance(value, partial):
         value = value.func
@@ -74,14 +74,14 @@ def _dump(value: object, pickler: type[_Pickler]) -> bytes:
 
 def pack(value: object, pickler: type[_Pickler] = _Pickler) -> bytes:
     """``value`` as bytes, with the code of its own module if that is not installed."""
-    home = _home(value)
-    if home is not None and home.__name__ not in cloudpickle.list_registry_pickle_by_value():
-        cloudpickle.register_pickle_by_value(home)
+    own = _users_module(value)
+    if own is not None and own.__name__ not in cloudpickle.list_registry_pickle_by_value():
+        cloudpickle.register_pickle_by_value(own)
         try:
             with suppress(Exception):  # A module that holds a lock, say, can still go by name.
                 return _dump(value, pickler)
         finally:
-            cloudpickle.unregister_pickle_by_value(home)
+            cloudpickle.unregister_pickle_by_value(own)
     try:
         return _dump(value, pickler)
     except StudyError:
@@ -116,15 +116,15 @@ class Serialized(Generic[T]):
         self._packed = packed
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arrive, self._packed or (pack(self.value), self._folder())
+        return _unpacked, self._packed or (pack(self.value), self._folder())
 
     def _folder(self) -> str | None:
-        home = _home(self.value)
-        file = getattr(home, "__file__", None)
-        if home is None or file is None:
+        own = _users_module(self.value)
+        file = getattr(own, "__file__", None)
+        if own is None or file is None:
             return None
         path = Path(file).absolute()
-        depth = home.__name__.count(".") + (path.name == "__init__.py")
+        depth = own.__name__.count(".") + (path.name == "__init__.py")
         return str(path.parents[min(depth, len(path.parents) - 1)])
 
     def fingerprint(self) -> str | None:
@@ -136,18 +136,18 @@ class Serialized(Generic[T]):
             digest = hashlib.sha256(pack(self.value, _Fingerprinter))
         except StudyError:
             return None
-        folder, home = self._folder(), _home(self.value)
+        folder, own = self._folder(), _users_module(self.value)
         for name, module in sorted(sys.modules.copy().items()):
             file = getattr(module, "__dict__", {}).get("__file__")
             beside = folder and isinstance(file, str) and file.startswith(folder)
-            if beside and module is not home and name != "__main__" and _is_users(module):
+            if beside and module is not own and name != "__main__" and _is_users(module):
                 with suppress(OSError):
                     digest.update(Path(str(file)).read_bytes())
         return digest.hexdigest()
 
 
 @lru_cache(maxsize=8)
-def _arrive(data: bytes, folder: str | None) -> Serialized[Any]:
+def _unpacked(data: bytes, folder: str | None) -> Serialized[Any]:
     if folder is not None and folder not in sys.path:
         sys.path.append(folder)
     return Serialized(unpack(data), (data, folder))

@@ -3,6 +3,8 @@
 import shutil
 from pathlib import Path
 
+from mlmcx._files import nearest_existing
+
 SMALLEST_SAMPLE = 17
 """The bytes of one number with its cost and status."""
 
@@ -11,7 +13,7 @@ _COMPRESSION = 0.75
 
 def lacking_space(path: Path, size: float) -> str | None:
     """Why that many bytes of samples will not fit under ``path``, or None if they may."""
-    folder = next(folder for folder in (path, *path.parents) if folder.exists())
+    folder = nearest_existing(path)
     free = shutil.disk_usage(folder).free
     if size * _COMPRESSION <= free:
         return None

@@ -8,8 +8,10 @@ import pytest
 from mlmcx._errors import NotConverged, RunError, StudyError
 from mlmcx._flows.duct.builtin import baseline, flow
 from mlmcx._flows.duct.builtin.solver import DuctSolver
+from mlmcx._flows.duct.settings import DuctSettings
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._sampling.noise import generator
+from mlmcx._settings import validate
 from mlmcx._study_file import load_study
 
 IDENTITY = np.array([1.0, 0, 0, 1, 0, 1])
@@ -143,8 +145,8 @@ def test_baselines_are_cached_by_reynolds_number(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("reynolds", [0, -1, np.inf, np.nan])
 def test_an_impossible_reynolds_number_is_refused(reynolds):
-    with pytest.raises(StudyError, match="above 0"):
-        DuctSolver(reynolds=reynolds)
+    with pytest.raises(StudyError, match="reynolds = "):
+        validate(DuctSettings, {"kind": "duct", "reynolds": reynolds}, source="flow")
 
 
 def test_levels_beyond_memory_are_refused_with_the_range():

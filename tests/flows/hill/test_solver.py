@@ -9,7 +9,9 @@ from mlmcx._flows.hill.builtin.geometry import HillGeometry
 from mlmcx._flows.hill.builtin.mean_flow import MeanFlow, Scheme
 from mlmcx._flows.hill.builtin.solver import HillSolver
 from mlmcx._flows.hill.mesh import TOP, hill_nodes
+from mlmcx._flows.hill.settings import HillSettings
 from mlmcx._numerics.newton import steady
+from mlmcx._settings import validate
 
 
 @pytest.fixture(scope="module")
@@ -119,14 +121,14 @@ def test_a_baseline_is_solved_once_for_each_setting(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"reynolds": 0}, "reynolds must be"),
-        ({"width": float("nan")}, "width must be"),
+        ({"reynolds": 0}, "reynolds = 0"),
+        ({"width": float("nan")}, "width = nan"),
         ({"turbulence": "komega"}, "Did you mean 'k-omega'"),
     ],
 )
 def test_bad_settings_are_refused(options, message):
     with pytest.raises(StudyError, match=message):
-        HillSolver(**options)
+        validate(HillSettings, {"kind": "hill", **options}, source="flow")
 
 
 def test_more_levels_than_fit_in_memory_are_refused():

@@ -16,7 +16,7 @@ from mlmcx._numerics.stencil import Factors, Stencil, diamond
 from mlmcx._types import Floats
 
 _TOLERANCE = 1e-10
-_SEED = 1e-18  # A source of k, so that ln k has a steady state where the flow is laminar.
+_AMBIENT = 1e-18  # A source of k, so that ln k has a steady state where the flow is laminar.
 
 
 def solve_baseline(level: int, nu: float, coarser: Floats | None) -> Arrays:
@@ -89,7 +89,7 @@ class _KOmega(Problem):
         r = -np.dstack(
             [
                 self._diffusion(nu_t, u),
-                (self._diffusion(k_omega.ALPHA_K * nu_t, k) + k_source + _SEED) / k,
+                (self._diffusion(k_omega.ALPHA_K * nu_t, k) + k_source + _AMBIENT) / k,
                 (self._diffusion(k_omega.ALPHA_OMEGA * nu_t, omega) + omega_source) / omega,
             ]
         )

@@ -19,7 +19,7 @@ from mlmcx._types import Floats
 
 _TOLERANCE = 1e-7  # On the stream function, in U_b H. It leaves about the same error in u.
 _STEP = 10.0  # The first step of pseudo-time, in H / U_b.
-_LEAP = 80.0  # About the time that the secondary flow takes to turn over.
+_TURNOVER = 80.0  # About the time that the secondary flow takes to turn over.
 
 
 class DuctFlow:
@@ -51,7 +51,7 @@ class DuctFlow:
             try:
                 psi = newton(problem, self._guess(problem, nu_t, coarser), tolerance=_TOLERANCE)
             except NotConverged:
-                psi = self._persist(problem, nu_t, tau, coarser)
+                psi = self._follow(problem, nu_t, tau, coarser)
             faces = problem.face_velocities(psi)
         u, force = axial_flow(grid, self.nu, nu_t, tau, faces, self.balance)
         if not isfinite(force):
@@ -75,10 +75,10 @@ class DuctFlow:
             return self.refine @ coarser.state
         # At rest the matrix depends on nu_t alone, which is often the same in every sample.
         if self._at_rest is None or self._at_rest[0] != nu_t.tobytes():
-            self._at_rest = nu_t.tobytes(), problem.linearise(self.rest, 1 / _LEAP)
+            self._at_rest = nu_t.tobytes(), problem.linearise(self.rest, 1 / _TURNOVER)
         return -self._at_rest[1].solve(problem.residual(self.rest))
 
-    def _persist(
+    def _follow(
         self, problem: SecondaryFlow, nu_t: Floats, tau: Floats, coarser: Solution | None
     ) -> Floats:
         """Follow the flow in time from the coarser solution, or else raise the stress in steps."""

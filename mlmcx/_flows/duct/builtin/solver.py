@@ -1,18 +1,16 @@
 """The built-in solver for the square duct. Numba is imported only once there is work to do."""
 
-from functools import cached_property
-from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mlmcx._cache import Arrays, cached
-from mlmcx._errors import NotConverged, RunError, StudyError
-from mlmcx._flow_solver import Baseline, FlowDerivative, FlowLevel, FlowSolver, Solution
+from mlmcx._errors import NotConverged, RunError
+from mlmcx._flow_solver import Baseline, FlowLevel, FlowSolver
+from mlmcx._flows.builtin_level import BuiltinLevel
 from mlmcx._flows.duct.mesh import DUCT_DOMAIN, duct_edges, duct_meshes
 from mlmcx._flows.duct.quantities import DUCT_QUANTITIES
 from mlmcx._flows.limits import require_levels
-from mlmcx._types import Floats
 
 if TYPE_CHECKING:
     from mlmcx._flows.duct.builtin.flow import DuctFlow
@@ -26,8 +24,6 @@ class DuctSolver(FlowSolver):
     sequenced = True
 
     def __init__(self, *, reynolds: float = 1100.0) -> None:
-        if not 0 < reynolds < inf:
-            raise StudyError(f"reynolds must be a finite number above 0, not {reynolds}.")
         self.reynolds = float(reynolds)
 
     def domain(self) -> dict[str, tuple[float, float]]:
@@ -63,7 +59,7 @@ class DuctSolver(FlowSolver):
         return cached("duct", key, compute)
 
 
-class DuctLevel(FlowLevel):
+class DuctLevel(BuiltinLevel):
     """The duct on 16 * 2^level cells a side."""
 
     def __init__(self, level: int, nu: float, baseline: Arrays) -> None:
@@ -85,24 +81,14 @@ class DuctLevel(FlowLevel):
             y_plus=width[-1] / 2 * np.sqrt(tau_w) / nu,
         )
 
-    def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
-        return self._flow.solve(nu_t, tau, coarser)
-
-    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> FlowDerivative:
-        return self._flow.linearise(nu_t, tau, solution)
-
     def warm_up(self) -> None:
         self._flow.warm_up()
 
-    @cached_property
-    def _flow(self) -> "DuctFlow":
+    def _build(self) -> "DuctFlow":
         from mlmcx._flows.duct.builtin.flow import DuctFlow
 
         u = np.asarray(self.baseline.quantities["u"])
         return DuctFlow(self.level, self.nu, self.baseline.nu_t, u)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_flow"}
 
 
 def _memory(level: int) -> float:

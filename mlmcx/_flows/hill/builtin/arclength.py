@@ -20,12 +20,13 @@ Family = Callable[[float], MeanFlow]
 
 _FIRST, _SHORTEST, _LONGEST = 0.02, 1e-7, 0.3
 _DIFFERENCE = 1e-6
+_MOST_STEPS = 10_000
 
 
-def follow(family: Family, x: Floats, *, tolerance: float, steps: int = 10_000) -> Floats:
+def follow(family: Family, x: Floats, *, tolerance: float) -> Floats:
     """The first steady state of ``family(1)`` on the branch that has x at ``family(0)``."""
     point, step, furthest = np.append(x, 0.0), _FIRST, 0.0
-    for _ in range(steps):
+    for _ in range(_MOST_STEPS):
         factors = family(point[-1]).linearise(point[:-1], 0.0)
         tangent = _tangent(family, factors, point)
         while step > _SHORTEST:

@@ -43,7 +43,7 @@ class Dual(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         if method != "__call__" or options or ufunc not in _RULES:
             return NotImplemented
-        values = [value_of(operand) for operand in operands]
+        values = [_value(operand) for operand in operands]
         result = ufunc(*values)
         parts: dict[tuple[int, int, int], Floats] = {}
         for operand, factor in zip(operands, _RULES[ufunc](result, *values), strict=True):
@@ -53,7 +53,7 @@ class Dual(NDArrayOperatorsMixin):
         return Dual(result, parts)
 
 
-def value_of(field: Field) -> Floats:
+def _value(field: Field) -> Floats:
     return field.value if isinstance(field, Dual) else field
 
 

@@ -1,24 +1,21 @@
 """The built-in solver for the periodic hill. Numba is imported only once there is work to do."""
 
-from functools import cached_property
-from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mlmcx._cache import Arrays, cached
-from mlmcx._errors import NotConverged, RunError, StudyError, suggest
-from mlmcx._flow_solver import Baseline, FlowDerivative, FlowLevel, FlowSolver, Solution
+from mlmcx._errors import NotConverged, RunError
+from mlmcx._flow_solver import Baseline, FlowLevel, FlowSolver
+from mlmcx._flows.builtin_level import BuiltinLevel
 from mlmcx._flows.hill.mesh import hill_domain, hill_length, hill_meshes, hill_nodes
 from mlmcx._flows.hill.quantities import HILL_QUANTITIES
 from mlmcx._flows.limits import require_levels
-from mlmcx._types import Floats
 
 if TYPE_CHECKING:
     from mlmcx._flows.hill.builtin.flow import HillFlow
 
 _SCHEME = 3  # Raise this when the baseline's numbers change, to retire those in users' caches.
-_TURBULENCE = ("launder-sharma", "k-omega")
 
 
 class HillSolver(FlowSolver):
@@ -29,14 +26,6 @@ class HillSolver(FlowSolver):
     def __init__(
         self, *, reynolds: float = 2800.0, turbulence: str = "launder-sharma", width: float = 1.0
     ) -> None:
-        for name, value in ("reynolds", reynolds), ("width", width):
-            if not 0 < value < inf:
-                raise StudyError(f"{name} must be a finite number above 0, not {value}.")
-        if turbulence not in _TURBULENCE:
-            raise StudyError(
-                f"The built-in solver has no turbulence model {turbulence!r}. "
-                + suggest(turbulence, _TURBULENCE)
-            )
         self.reynolds, self.turbulence, self.width = float(reynolds), turbulence, float(width)
 
     def domain(self) -> dict[str, tuple[float, float]]:
@@ -76,7 +65,7 @@ class HillSolver(FlowSolver):
         return cached("hill", key, compute)
 
 
-class HillLevel(FlowLevel):
+class HillLevel(BuiltinLevel):
     """The hill on 16 x 24 cells, times 2^level each way."""
 
     def __init__(self, level: int, width: float, nu: float, baseline: Arrays) -> None:
@@ -90,26 +79,16 @@ class HillLevel(FlowLevel):
         self.baseline = Baseline(baseline["nu_t"], baseline["stress"], values, baseline["y_plus"])
         self._psi = baseline["psi"]
 
-    def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:
-        return self._flow.solve(nu_t, tau, coarser)
-
-    def linearise(self, nu_t: Floats, tau: Floats | None, solution: Solution) -> FlowDerivative:
-        return self._flow.linearise(nu_t, tau, solution)
-
     def warm_up(self) -> None:
         self.solve(self.baseline.nu_t * 1.01, None)
 
-    @cached_property
-    def _flow(self) -> "HillFlow":
+    def _build(self) -> "HillFlow":
         from mlmcx._flows.hill.builtin.flow import HillFlow
         from mlmcx._flows.hill.builtin.geometry import HillGeometry
 
         return HillFlow(
             HillGeometry(self.level, self.width), self.nu, self.baseline.nu_t, self._psi
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_flow"}
 
 
 def _memory(level: int) -> float:
