@@ -53,7 +53,4 @@ def inverses(stencil: Stencil, coefficients: Floats) -> tuple[Map, Map]:
         ]
         return stencil.factor(np.stack(mirrored, axis=-1))
 
-    return (
-        lambda stack: np.array([factors(False).solve(b) for b in stack]),
-        lambda stack: np.array([factors(True).solve(b) for b in stack]),
-    )
+    return lambda b: factors(False).solve_many(b), lambda b: factors(True).solve_many(b)

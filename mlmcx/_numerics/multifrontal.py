@@ -197,3 +197,74 @@ def substitute(
         for i in range(pivots):
             x[item(unknowns, listed + i)] = work[i]
     swap_mode(mode)
+
+
+@bare_kernel
+def substitute_many(
+    fronts: Ints, unknowns: np.ndarray, lu: np.ndarray, work: np.ndarray, x: np.ndarray
+) -> None:
+    """The same for LANES right-hand sides, the columns of ``x``, in one pass over the factors.
+
+    ``work`` has a vector for each unknown of the largest front, and 2 LANES more.
+    """
+    zero, mode, spare = full(work, 0.0), swap_mode(FLUSH), work.size // LANES - LANES
+    for f in range(len(fronts) - 1):
+        front = fronts[f]
+        pivots, size, listed, at = front[PIVOTS], front[SIZE], front[UNKNOWNS], front[FACTORS]
+        for i in range(size):
+            store(work, LANES * i, load(x, LANES * np.int64(item(unknowns, listed + i))))
+        for start in range(0, pivots, LANES):
+            width = min(LANES, pivots - start)
+            for p in range(width):
+                store(work, LANES * (spare + p), load(work, LANES * (start + p)))
+                store(work, LANES * (start + p), zero)
+            at = _add_panel(1.0, lu, at, width, width, work, spare, start)
+            for row in range(start + width, size, LANES):
+                at = _add_panel(-1.0, lu, at, min(LANES, size - row), width, work, start, row)
+            at += LANES * (size - start - width)
+        for i in range(size):
+            store(x, LANES * np.int64(item(unknowns, listed + i)), load(work, LANES * i))
+
+    for f in range(len(fronts) - 2, -1, -1):
+        front = fronts[f]
+        pivots, size, listed = front[PIVOTS], front[SIZE], front[UNKNOWNS]
+        at = fronts[f + 1, FACTORS]
+        for i in range(size):
+            store(work, LANES * i, load(x, LANES * np.int64(item(unknowns, listed + i))))
+        for start in range((pivots - 1) // LANES * LANES, -1, -LANES):
+            stop = min(start + LANES, pivots)
+            at -= LANES * (size - stop)
+            _add_panel(1.0, lu, at, stop - start, size - stop, work, stop, start)
+            at -= LANES * (stop - start) * (1 - (stop - size) // LANES)
+        for i in range(pivots):
+            store(x, LANES * np.int64(item(unknowns, listed + i)), load(work, LANES * i))
+    swap_mode(mode)
+
+
+@inline
+def _add_panel(
+    sign: float,
+    lu: np.ndarray,
+    at: int,
+    rows: int,
+    columns: int,
+    work: np.ndarray,
+    source: int,
+    target: int,
+) -> int:
+    """Add a stored panel, times the vectors from ``source`` on, to those from ``target`` on.
+
+    Rows go four at a time, as a panel is padded with zeros. Return where it ends.
+    """
+    for row in range(0, rows, 4):
+        a = b = c = d = full(work, 0.0)
+        for column in range(columns):
+            x, entry = load(work, LANES * (source + column)), at + LANES * column + row
+            a, b = axpy(item(lu, entry), x, a), axpy(item(lu, entry + 1), x, b)
+            c, d = axpy(item(lu, entry + 2), x, c), axpy(item(lu, entry + 3), x, d)
+        to = LANES * (target + row)
+        store(work, to, axpy(sign, a, load(work, to)))
+        store(work, to + LANES, axpy(sign, b, load(work, to + LANES)))
+        store(work, to + 2 * LANES, axpy(sign, c, load(work, to + 2 * LANES)))
+        store(work, to + 3 * LANES, axpy(sign, d, load(work, to + 3 * LANES)))
+    return at + LANES * columns

@@ -7,14 +7,15 @@ from itertools import product
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mlmcx._numerics.dissection import FACTORS, Dissection, plan
-from mlmcx._numerics.multifrontal import factor, substitute
+from mlmcx._numerics.dissection import FACTORS, SIZE, Dissection, plan
+from mlmcx._numerics.multifrontal import factor, substitute, substitute_many
 from mlmcx._numerics.simd import LANES
 from mlmcx._types import Floats
 
 Offsets = Sequence[tuple[int, int]]
 
 _BLAS = ThreadpoolController().select(user_api="blas")
+_FEWEST_TOGETHER = 4  # Fewer right-hand sides are solved sooner one by one.
 
 
 def box(radius: int) -> Offsets:
@@ -123,6 +124,23 @@ class Factors:
         x = b.copy()
         substitute(self._fronts, self._unknowns, self._lu, self._work, x.ravel())
         return x
+
+    def solve_many(self, stack: Floats) -> Floats:
+        """The solutions for a stack of right-hand sides, which share each pass over the factors."""
+        rows = stack.reshape(len(stack), self._size)
+        found, single = np.empty(rows.shape), self._lu.dtype == np.float32
+        work = _aligned(LANES * (self._fronts[:, SIZE].max() + 2 * LANES), single)
+        work = work[: work.size // LANES * LANES]
+        for start in range(0, len(rows), LANES):
+            part = rows[start : start + LANES]
+            if len(part) < _FEWEST_TOGETHER:
+                found[start:] = [self.solve(np.asarray(b, float)) for b in part]
+                continue
+            x = _aligned(LANES * self._size, single)[: LANES * self._size].reshape(-1, LANES)
+            x[:, : len(part)] = part.T
+            substitute_many(self._fronts, self._unknowns, self._lu, work, x.ravel())
+            found[start : start + LANES] = x[:, : len(part)].T
+        return found.reshape(stack.shape)
 
     def __del__(self) -> None:
         if hasattr(self, "_lu"):

@@ -36,6 +36,15 @@ def test_the_factors_solve_on_connected_and_scattered_graphs(nodes, radius, m):
     assert_allclose(found.ravel(), spsolve(matrix, b.ravel()), atol=1e-10)
 
 
+@pytest.mark.parametrize("count", [0, 5, 18])
+@pytest.mark.parametrize(("nodes", "radius", "m"), [(1, 1, 1), (9, 0, 3), (500, 0.18, 3)])
+def test_many_right_hand_sides_are_solved_at_once(nodes, radius, m, count):
+    coupling, blocks, matrix, _ = system(nodes, radius, m, 1.0)
+    solutions = np.random.default_rng(0).normal(size=(count, nodes, m))
+    stack = (solutions.reshape(count, nodes * m) @ matrix.T).reshape(solutions.shape)
+    assert_allclose(Graph(coupling, m).factor(blocks).solve_many(stack), solutions, atol=1e-10)
+
+
 def test_multigrid_with_anderson_solves_a_large_system_in_few_steps():
     coupling, blocks, matrix, b = system(12_000, 0.06, 4, 0.01)
     nodes = Aggregates(coupling, 2)

@@ -4,7 +4,6 @@ The residual's Jacobians are sparse matrices, from forward differences in which 
 equation move together (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974). Limiters are held.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -22,6 +21,7 @@ from mlmcx._jit import bare_kernel
 from mlmcx._memory import require_memory
 from mlmcx._numerics.anderson import AndersonWindow
 from mlmcx._numerics.graph import Graph
+from mlmcx._numerics.stencil import Factors
 from mlmcx._numerics.tape import Map, Traced, along, root
 from mlmcx._types import Floats, Ints
 
@@ -177,26 +177,39 @@ class Differentiator:
 
         @cache
         def solver(transposed: bool) -> Map:
-            inverse: Inverse
+            matrix = jacobian.T if transposed else jacobian
+            weights = abs(jacobian) @ scale if transposed else 1 / scale
             if isinstance(factoriser, Preconditioner):
                 inverse = factoriser(x, given, np.zeros(len(x)), transposed=transposed)
-            else:
-                order = np.argsort(self._coupling.indices, kind="stable")
-                inverse = factoriser.factor(
-                    blocks[order].swapaxes(1, 2) if transposed else blocks
-                ).solve
-            if transposed:
-                return _iteration(jacobian.T, inverse, abs(jacobian) @ scale)
-            return _iteration(jacobian, inverse, 1 / scale)
+                return _iteration(matrix, inverse, weights)
+            order = np.argsort(self._coupling.indices, kind="stable")
+            factors = factoriser.factor(blocks[order].swapaxes(1, 2) if transposed else blocks)
+            return _substitution(matrix, factors, weights)
 
-        return (
-            lambda stack: np.array([solver(False)(b) for b in stack]),
-            lambda stack: np.array([solver(True)(b) for b in stack]),
-        )
+        return lambda stack: solver(False)(stack), lambda stack: solver(True)(stack)
 
 
-def _iteration(matrix: csr_array, inverse: Inverse, weights: Floats) -> Callable[[Floats], Floats]:
-    """The solution for a right-hand side, by Anderson's iteration on an approximate inverse."""
+def _substitution(matrix: csr_array, factors: Factors, weights: Floats) -> Map:
+    """The solutions for a stack of right-hand sides, by the matrix's own factors.
+
+    These have no pivoting. So one mix of the solutions is checked, and if it is off, all iterate.
+    """
+    iterate = _iteration(matrix, factors.solve, weights)
+
+    def solve(stack: Floats) -> Floats:
+        found = factors.solve_many(stack)
+        x, b = (rows.reshape(len(stack), -1) for rows in (found, stack))
+        sizes = np.sqrt(np.einsum("ki,ki,i->k", x, x, weights**2))
+        mix = np.random.default_rng(0).uniform(1, 2, len(x)) / np.where(sizes > 0, sizes, 1)
+        residual = matrix @ np.einsum("k,ki->i", mix, x) - np.einsum("k,ki->i", mix, b)
+        error = np.linalg.norm(weights * factors.solve(residual))
+        return found if error <= _TOLERANCE else iterate(stack)
+
+    return solve
+
+
+def _iteration(matrix: csr_array, inverse: Inverse, weights: Floats) -> Map:
+    """The same by Anderson's iteration on an approximate inverse."""
     window = AndersonWindow(weights, _DEPTH)
 
     def solve(b: Floats) -> Floats:
@@ -212,7 +225,7 @@ def _iteration(matrix: csr_array, inverse: Inverse, weights: Floats) -> Callable
             residual = (matrix @ x).reshape(b.shape) - b / size
         raise NotConverged(f"The linearised flow on {len(b)} cells did not converge.")
 
-    return solve
+    return lambda stack: np.array([solve(b) for b in stack])
 
 
 @bare_kernel
