@@ -60,6 +60,7 @@ def solve_baseline(
     """
     key = cache_key(case, mesh, settings) | {"bold": bold_first}
     key["tolerance"] = [settings.tolerance, settings.baseline_tremor]
+    key |= {"cycle_limit": settings.cycle_limit} if settings.cycle_limit else {}
     arrays = cached(
         "openfoam-baseline", key, lambda: _solve(case, mesh, level, settings, bold_first)
     )
@@ -132,7 +133,7 @@ def _given(case: Case) -> set[str]:
 def _solve(
     case: Case, mesh: PolyMesh, level: int, settings: OpenFoamSettings, bold_first: bool
 ) -> Arrays:
-    solution = unstopped(case.dictionaries[SOLUTION], level)
+    solution, reached = unstopped(case.dictionaries[SOLUTION], level), case
 
     def run(start: Case, controls: syntax.Dictionary, cycle: float | None = None) -> Converged:
         tried = start.with_file(SOLUTION, controls)
@@ -143,14 +144,24 @@ def _solve(
         return _collect(end.folder, case) | counts | _gradient(work, end.folder, case, mesh)
 
     def through_cycle() -> Arrays:
+        nonlocal reached
         cycle = run(case, solution, _ANY_CYCLE)
         if cycle.change <= settings.oscillation(baseline=True):
             return collect(cycle)
-        return collect(run(started_from(cycle.folder, case), bold(solution)), cycle.iterations)
+        cycling = started_from(cycle.folder, case)
+        if settings.cycle_limit:  # The way to the cycle is not gone twice.
+            reached = cycling
+        try:
+            return collect(run(cycling, bold(solution)), cycle.iterations)
+        except NotConverged as error:
+            if not bold_first:
+                raise
+            own = f"in a limit cycle of {cycle.change:.1e} by iteration {cycle.iterations}"
+            raise type(error)(f"{own}; with less relaxation, {error}") from None
 
     attempts: dict[str, Callable[[], Arrays]] = {
         "": through_cycle if bold_first else lambda: collect(run(case, solution)),
-        "with more relaxation, ": lambda: collect(run(case, cautious(solution))),
+        "with more relaxation, ": lambda: collect(run(reached, cautious(solution))),
         "with less, ": through_cycle,
     }
     with workspace(settings) as work:
@@ -166,7 +177,7 @@ def _solve(
                 if not isinstance(error, NotConverged):
                     break
         kept = keep_failed(work, case, mesh, f"baseline-{level}")
-    kind = NotConverged if isinstance(errors[""], NotConverged) else SampleFailure
+    kind = next(k for k in (Stalled, NotConverged, SampleFailure) if isinstance(errors[""], k))
     raise kind(f"{'; '.join(how + str(error) for how, error in errors.items())}. {kept}")
 
 

@@ -28,11 +28,14 @@ class Stalled(NotConverged):
 class Monitor:
     """The convergence test of one run, on root-mean-square changes relative to the field.
 
-    Limiters can hold a run in a limit cycle. That is accepted up to the size ``oscillation``.
+    Limiters can hold a run in a limit cycle. That is accepted up to the size ``oscillation``. A
+    larger one counts as a stall once it has lasted ``cycle_limit`` iterations, if that is given.
     """
 
-    def __init__(self, tolerance: float, oscillation: float) -> None:
-        self.tolerance, self.oscillation = tolerance, oscillation
+    def __init__(
+        self, tolerance: float, oscillation: float, cycle_limit: int | None = None
+    ) -> None:
+        self.tolerance, self.oscillation, self.cycle_limit = tolerance, oscillation, cycle_limit
         self.iteration = 0
         self.changes: list[float] = []
         self._last: Sequence[Floats] = ()
@@ -57,8 +60,13 @@ class Monitor:
             self._best = (len(self.changes), change, fields)
         # One small step alone may be the turning point of a cycle.
         calm = max(self.changes[-2:]) < 10 * self.tolerance
-        if (calm and max(change, self._error()) < self.tolerance) or self._oscillates():
+        if calm and max(change, self._error()) < self.tolerance:
             return True
+        if (cycle := self._cycle()) is not None:
+            if cycle <= self.oscillation:
+                return True
+            if self._too_long():
+                raise Stalled(f"in a limit cycle of {cycle:.1e} by iteration {self.iteration}")
         if len(self.changes) - self._best[0] > max(_PATIENCE, 2 * self._best[0]):
             raise Stalled(f"stalled by iteration {self.iteration}, {self}")
         return False
@@ -75,13 +83,20 @@ class Monitor:
         recent, earlier = sum(self.changes[-window:]), sum(self.changes[-2 * window : -window])
         return recent**2 / (earlier - recent) if earlier > recent else np.inf
 
-    def _oscillates(self) -> bool:
-        """Whether the run is in a small limit cycle: many small steps that lead nowhere."""
+    def _cycle(self) -> float | None:
+        """The size of the run's limit cycle, if it is in one: many steps that lead nowhere."""
         look, _, fields = self._best
         steps = self.changes[look:]
-        if len(steps) < max(_AT_REST, look // 2) or max(steps[-_AT_REST:]) > self.oscillation:
-            return False
-        return distance(self._last, fields) < min(self.oscillation, sum(steps) / 4)
+        if len(steps) < max(_AT_REST, look // 2):
+            return None
+        gone = distance(self._last, fields)
+        return max(gone, *steps[-_AT_REST:]) if gone < sum(steps) / 4 else None
+
+    def _too_long(self) -> bool:
+        """Whether a cycle has outlasted its limit, and most of its steps are still too large."""
+        steps = self.changes[self._best[0] :]
+        outlasted = self.cycle_limit is not None and len(steps) * INTERVAL >= self.cycle_limit
+        return outlasted and float(np.median(steps[-_AT_REST:])) > self.oscillation
 
 
 def distance(these: Sequence[Floats], those: Sequence[Floats]) -> float:

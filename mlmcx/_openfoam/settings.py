@@ -28,6 +28,7 @@ class OpenFoamSettings(Section):
     tolerance: Tolerance = 1e-5
     baseline_tremor: Tolerance = 5e-3
     sample_tremor: Tolerance | None = None
+    cycle_limit: Count | None = None
     max_iterations: Count = 50_000
     time_limit: Positive = 86_400.0
     ranks: Annotated[list[Count], Listed, Field(min_length=1)] = Field(default=[1])

@@ -57,8 +57,10 @@ def converge(
 
     def attempt() -> Monitor:
         _set_up(work, _stoppable(case) if ranks > 1 else case, settings.max_iterations, INTERVAL)
-        monitor, parts = Monitor(tolerance, accepted), _decompose(work, mesh, ranks)
-        _iterate(work, parts, clock, monitor, case.nu if turbulent else None)
+        monitor = Monitor(tolerance, accepted, settings.cycle_limit)
+        _iterate(
+            work, _decompose(work, mesh, ranks), clock, monitor, case.nu if turbulent else None
+        )
         return monitor
 
     try:

@@ -9,6 +9,7 @@ from mlmcx._memory import require_memory
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._openfoam.baseline import Solved, solve_baseline
 from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.convergence import Stalled
 from mlmcx._openfoam.fields import carry
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.level import OpenFoamLevel, QuantitiesOfInterest
@@ -61,10 +62,16 @@ class OpenFoamSolver(FlowSolver):
             case = replace(case, fields=fields)
         try:
             baseline = self.baseline(level, case, mesh)
+        except Stalled as error:
+            raise RunError(
+                f"The baseline of level {level} does not become steady: {error} Make it converge "
+                f"there, or {self.without(level)}. Or take the oscillation as noise in each "
+                "sample: set openfoam.baseline_tremor and sample_tremor above its size."
+            ) from None
         except NotConverged as error:
             raise RunError(
                 f"The baseline of level {level} has no solution: {error} Make it converge there, "
-                f"or {self.without(level)}. For a limit cycle, raise openfoam.baseline_tremor."
+                f"or {self.without(level)}."
             ) from None
         except SampleFailure as error:
             raise RunError(f"OpenFOAM cannot run the baseline of level {level}: {error}") from None

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from mlmcx._errors import NotConverged
-from mlmcx._openfoam.convergence import Monitor
+from mlmcx._openfoam.convergence import Monitor, Stalled
 
 SOLUTION = np.array([[1.0, 0, 0], [2.0, 0, 0]])  # with components that are zero throughout
 
 
-def follow(error, tolerance=1e-5, oscillation=1e-5):
+def follow(error, tolerance=1e-5, oscillation=1e-5, cycle_limit=None):
     """The look at which a run with a given relative error is accepted."""
-    monitor = Monitor(tolerance, oscillation)
+    monitor = Monitor(tolerance, oscillation, cycle_limit)
     return next(n for n in range(10**5) if monitor.converged([SOLUTION * (1 + error(n))]))
 
 
@@ -48,3 +48,24 @@ def test_a_cycle_passes_only_as_a_residual_oscillation():
 def test_divergence(error):
     with pytest.raises(NotConverged, match="diverged"):
         follow(error)
+
+
+def test_a_large_cycle_is_given_up_at_its_limit_and_its_size_is_named():
+    monitor = Monitor(1e-5, 5e-3, cycle_limit=200)
+    with pytest.raises(Stalled, match=r"limit cycle of 4\.1e-02"):
+        for n in range(100):
+            monitor.converged([SOLUTION * (1 + 0.02 * (-1) ** n)])
+    assert 200 < monitor.iteration < 300
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        lambda n: 0.02 * max(40 - n, 0),  # a front that crosses the domain at a steady pace
+        lambda n: 0.1 * 0.97**n * np.cos(2.0 * n),
+        lambda n: 1e-3 * np.sin(2.0 * n),
+    ],
+    ids=["drift", "spiral", "small cycle"],
+)
+def test_a_cycle_limit_ends_no_run_that_is_on_its_way(error):
+    assert follow(error, oscillation=5e-3, cycle_limit=200) == follow(error, oscillation=5e-3)
