@@ -1,11 +1,12 @@
-"""Every example in OpenFOAM's incompressible/simpleFoam, from its mesh to a sample.
+"""Every one of OpenFOAM's examples whose application is simpleFoam, from its mesh to a sample.
 
-    python benchmarks/openfoam_examples.py FOLDER [NAME ...] [--most-cells 150000]
+    python benchmarks/openfoam_examples.py FOLDER [NAME ...] [--most-cells 400000] [--coarsen 0]
 
 Each is copied to FOLDER, meshed as its Allrun does but on one core, and given to `mlmcx init`,
 which tries its first iterations. simpleFoam then solves the baseline and one sample, of variance
-0.1, on the example's own mesh, unless that has more than --most-cells. The output is the table of
-docs/openfoam.md. What FOLDER already holds is not done again.
+0.1, on the example's own mesh, unless that has more than --most-cells. --coarsen halves the counts
+of a blockMeshDict that many times. The output is the table of docs/openfoam.md. What FOLDER already
+holds is not done again.
 """
 
 import argparse
@@ -28,7 +29,10 @@ from mlmcx._openfoam.settings import OpenFoamSettings
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
 RESTORE = "rm -rf 0; cp -r 0.orig 0"
 SNAPPY = "surfaceFeatureExtract; blockMesh; snappyHexMesh -overwrite"
-# What each Allrun does before it starts simpleFoam. Of several variants, one is taken.
+BIKE = 'cp "$FOAM_TUTORIALS/resources/geometry/motorBike.obj.gz" constant/triSurface'
+POTENTIAL = "potentialFoam -writephi -noFunctionObjects"
+# What each Allrun does before it starts simpleFoam. Of several variants, one is taken. A name is
+# a folder of incompressible/simpleFoam, or else a path among the examples.
 RECIPES = {
     "pitzDaily": "blockMesh",
     "pitzDailyExptInlet": "blockMesh",
@@ -48,8 +52,21 @@ RECIPES = {
     "rotorDisk": SNAPPY,
     "turbineSiting": f"blockMesh; snappyHexMesh -overwrite; {RESTORE}; topoSet",
     "windAroundBuildings": f"{SNAPPY}; {RESTORE}",
-    "motorBike": 'cp "$FOAM_TUTORIALS/resources/geometry/motorBike.obj.gz" constant/triSurface; '
-    f"{SNAPPY}; {RESTORE}; potentialFoam -writephi -noFunctionObjects",
+    "motorBike": f"{BIKE}; {SNAPPY}; {RESTORE}; {POTENTIAL}",
+    "incompressible/pimpleFoam/RAS/wingMotion/wingMotion2D_simpleFoam": "w=wingMotion_snappyHexMesh"
+    '; cp -r "$EXAMPLE/../$w" ..; (cd ../$w; gunzip -f system/*.gz; blockMesh; '
+    f"snappyHexMesh -overwrite); extrudeMesh; createPatch -overwrite; {RESTORE}",
+    "incompressible/pimpleFoam/LES/periodicHill/steadyState": "blockMesh; topoSet",
+    "incompressible/lumpedPointMotion/building/steady": "mkdir -p constant/triSurface; "
+    'cp "$FOAM_TUTORIALS/resources/geometry/building_wtc2.obj.gz" constant/triSurface; '
+    f"blockMesh; snappyHexMesh -overwrite; {RESTORE}; renumberMesh -overwrite",
+    "incompressible/pisoFoam/LES/motorBike/motorBike": f"{BIKE}; blockMesh; "
+    f"snappyHexMesh -overwrite; {RESTORE}; renumberMesh -overwrite; {POTENTIAL} -initialiseUBCs",
+    "preProcessing/createZeroDirectory/motorBike": f"{BIKE}; {SNAPPY}; createZeroDirectory; "
+    + POTENTIAL,
+    "mesh/snappyHexMesh/motorBike_leakDetection": SNAPPY,
+    "mesh/snappyHexMesh/addLayersToFaceZone": "blockMesh; topoSet; snappyHexMesh -overwrite",
+    "IO/systemCall": f"blockMesh; {RESTORE}",
 }
 
 
@@ -58,16 +75,18 @@ def mesh(name: str, case: Path) -> None:
     if (case / "meshed").exists():
         return
     shutil.rmtree(case, ignore_errors=True)
-    shutil.copytree(EXAMPLES / "incompressible" / "simpleFoam" / name, case)
+    example = EXAMPLES / (name if "/" in name else f"incompressible/simpleFoam/{name}")
+    shutil.copytree(example, case)
     for packed in case.glob("system/*.gz"):
         packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
         packed.unlink()
     found = find(OpenFoamSettings())
+    places = {"FOAM_TUTORIALS": str(EXAMPLES), "EXAMPLE": str(example), "PWD": str(case)}
     with (case / "log.mesh").open("w") as log:
         subprocess.run(
             [*found.prefix, "sh", "-ec", RECIPES[name]],
             cwd=case,
-            env=os.environ | found.variables | {"FOAM_TUTORIALS": str(EXAMPLES), "PWD": str(case)},
+            env=os.environ | found.variables | places,
             stdout=log,
             stderr=log,
             check=True,
@@ -79,7 +98,7 @@ def cpu_time() -> float:
     return sum(os.times()[:4])
 
 
-def survey(name: str, case: Path, most_cells: int) -> dict:
+def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
     """An example's row, and whether it went as far as it can."""
     try:
         mesh(name, case)
@@ -89,23 +108,26 @@ def survey(name: str, case: Path, most_cells: int) -> dict:
         return {"outcome": f"cannot be meshed: {why}", "final": True}
     row = {"cells": len(CaseFolder(case, OpenFoamSettings()).mesh()), "final": True}
     file, start = case.with_suffix(".toml"), cpu_time()
+    levels = f'levels = "{"blockMesh" if coarsen else "refineMesh"}"\ncoarsen = {coarsen}'
     try:
         text = propose_study(case, file)
         if row["cells"] > most_cells:
             return row | {"outcome": "passes the trial of `init`; not run further", "final": False}
-        text = re.sub(r'^levels = "\w+"', 'levels = "refineMesh"', text, flags=re.M)
-        text = re.sub(r"^variance = \S+", "variance = 0.1", text, flags=re.M)
-        file.write_text(re.sub(r"^coarsen = \d", "coarsen = 0", text, flags=re.M))
+        text = re.sub(r"^coarsen = .*", "", text, flags=re.M)
+        text = re.sub(r'^levels = "\w+".*', levels, text, flags=re.M)
+        file.write_text(re.sub(r"^variance = \S+", "variance = 0.1", text, flags=re.M))
         archive = mlmcx.Study.load(file).run(case.with_suffix(".zarr"), samples=[1], workers=0)
     except mlmcx.MlmcxError as error:
-        return row | {"outcome": f"refused: {str(error).replace(str(case.parent) + '/', '')}"}
+        why = str(error).replace(f"{case.parent}/", "")
+        return row | {"outcome": f"refused: {why}", "seconds": cpu_time() - start}
     level = archive.levels[0]
     sample, baseline = (
         np.array([level[name + suffix].values.ravel() for name in "uvw" if name in level])
         for suffix in ("", "_baseline")
     )
     moved = np.linalg.norm(sample - baseline) / np.linalg.norm(baseline)
-    outcome = f"runs; the sample moves U by {moved:.2%}" if moved > 0 else "its sample failed"
+    where = f" on {sample.shape[1]:,} cells".replace(",", " ") if coarsen else ""
+    outcome = f"runs{where}; the sample moves U by {moved:.2%}" if moved > 0 else "its sample fails"
     return row | {"outcome": outcome, "seconds": cpu_time() - start}
 
 
@@ -113,15 +135,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", default=list(RECIPES), metavar="name")
-    parser.add_argument("--most-cells", type=int, default=150_000)
+    parser.add_argument("--most-cells", type=int, default=400_000)
+    parser.add_argument("--coarsen", type=int, default=0)
     options = parser.parse_args()
     print("| example | cells | outcome | CPU time |\n|---|---:|---|---:|")
     for name in options.names:
-        case = options.folder.resolve() / name
+        case = options.folder.resolve() / name.replace("/", "-")
         record = case.with_suffix(".json")
         row = json.loads(record.read_text()) if record.exists() else None
         if row is None or not (row["final"] or row["cells"] > options.most_cells):
-            record.write_text(json.dumps(row := survey(name, case, options.most_cells)))
+            row = survey(name, case, options.most_cells, options.coarsen)
+            record.write_text(json.dumps(row))
         cells = f"{row['cells']:,}".replace(",", " ") if "cells" in row else ""
         seconds = f"{row['seconds']:.0f} s" if "seconds" in row else ""
         print(f"| {name} | {cells} | {row['outcome']} | {seconds} |", flush=True)
