@@ -9,9 +9,7 @@ from mlmcx._openfoam import syntax
 from mlmcx._openfoam.clock import Clock
 from mlmcx._openfoam.controls import CONTROL, FRAMES, OPTIONS, control_file
 from mlmcx._openfoam.reached import varies_in_time
-from mlmcx._openfoam.support import (
-    turbulence_model,
-)
+from mlmcx._openfoam.support import turbulence_model
 from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._openfoam.translation import TRANSPORT, TURBULENCE
 

@@ -1,14 +1,15 @@
 """The dictionaries that say how simpleFoam iterates and when it writes."""
 
+import math
 import re
 from copy import deepcopy
 
 from mlmcx._openfoam.clock import Clock
-from mlmcx._openfoam.syntax import Dictionary, dumps
+from mlmcx._openfoam.syntax import Dictionary, dumps, number
 
 CONTROL, SOLUTION = "system/controlDict", "system/fvSolution"
 OPTIONS, FRAMES = "constant/fvOptions", "constant/MRFProperties"
-OFF = ("off", "no", "false", "none", "0")
+OFF = ("off", "no", "false", "none", "0", "n", "f")
 _USUAL = {
     "application": "simpleFoam",
     "startFrom": "startTime",
@@ -18,7 +19,7 @@ _USUAL = {
     "writePrecision": 17,
     "runTimeModifiable": "false",
 }
-_BOLD = 0.98
+_BOLD, _USUAL_FACTOR = 0.98, 0.7
 _SCHEMES = ("ddt", "grad", "div", "laplacian", "interpolation", "snGrad")
 
 
@@ -61,8 +62,8 @@ def unstopped(solution: Dictionary, level: int) -> Dictionary:
 def cautious(solution: Dictionary) -> Dictionary:
     """An fvSolution with more under-relaxation and a second pressure solve, for another attempt."""
     fields, equations = _relaxation(solution)
-    lower = {key: max(float(old) ** 3, 0.7 * float(old)) for key, old in equations.items()}
-    pressure = 0.7 * float(_lookup(fields, "p") or 1)
+    lower = {key: max(old**3, 0.7 * old) for key, old in _plain(equations).items()}
+    pressure = 0.7 * _factor(fields, "p", 1)
     simple = solution["SIMPLE"]
     correctors = max(1, int(simple.get("nNonOrthogonalCorrectors", 0)))
     return solution | {
@@ -78,7 +79,7 @@ def bold(solution: Dictionary) -> Dictionary:
     shedding behind an edge, where long implicit ones damp it.
     """
     equations = _relaxation(solution)[1]
-    factor = max(_BOLD, float(_lookup(equations, "U") or 0))
+    factor = max(_BOLD, _factor(equations, "U", 0))
     return {key: value for key, value in solution.items() if key != "levelRelaxation"} | {
         "SIMPLE": solution.get("SIMPLE", {}) | {"consistent": "yes"},
         "relaxationFactors": {"equations": equations | {"U": factor}},
@@ -93,11 +94,17 @@ def _relaxation(solution: Dictionary) -> tuple[Dictionary, Dictionary]:
     return factors.get("fields", {}), factors.get("equations", {})
 
 
-def _lookup(entries: Dictionary, name: str) -> str | None:
-    """The entry for a name: its own, or else that of the last pattern that matches."""
-    if name in entries:
-        return str(entries[name])
-    return next((entries[key] for key in reversed(entries) if matches(key, name)), None)
+def _plain(factors: Dictionary) -> dict[str, float]:
+    """Factors as numbers. Later releases take functions of time too, which get the usual one."""
+    numbers = {key: number(entry) for key, entry in factors.items()}
+    return {key: value if math.isfinite(value) else _USUAL_FACTOR for key, value in numbers.items()}
+
+
+def _factor(factors: Dictionary, name: str, absent: float) -> float:
+    """The factor for a name: its own, or else that of the last pattern that matches."""
+    keys = [name, *(key for key in reversed(factors) if matches(key, name))]
+    plain = _plain(factors)
+    return next((plain[key] for key in keys if key in plain), absent)
 
 
 def matches(key: str, name: str) -> bool:

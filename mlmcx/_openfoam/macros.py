@@ -111,7 +111,7 @@ class _Expander(syntax.Parser):
         if key not in entries or mode == "overwrite":
             entries[key] = value
         elif mode == "merge":
-            entries[key] = _merged(entries[key], value)
+            entries[key] = syntax.merged(entries[key], value)
 
     def _macro_entry(self) -> None:
         """``$name;`` brings in a dictionary's entries. ``$name {...}`` names a new one."""
@@ -169,9 +169,7 @@ class _Expander(syntax.Parser):
         raise self._error("#if has no #endif")
 
     def _included(self, directive: str) -> "_Expander | None":
-        name = self._in_text(self._word())
-        name = re.sub(r"^<case>", lambda _: str(self.case), name)
-        name = re.sub(r"^<(system|constant)>", lambda tag: str(self.case / tag[1]), name)
+        name = syntax.in_case(self._in_text(self._word()), self.case)
         file = self.file.parent / os.path.expanduser(name)
         if directive.endswith("Etc"):
             if name.endswith("caseDicts/setConstraintTypes"):
@@ -275,12 +273,6 @@ class _Expander(syntax.Parser):
                 self.at = found.end()
                 return self.data[start + 1 : found.start()].decode("latin-1")
         raise self._error("a bracket is not closed")
-
-
-def _merged(old: Any, new: Any) -> Any:
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return new
-    return old | {key: _merged(old.get(key), value) for key, value in new.items()}
 
 
 def _scoped(scopes: list[Dictionary], name: str) -> Any:

@@ -10,11 +10,9 @@ import numpy as np
 
 from mlmcx._errors import StudyError, suggest
 from mlmcx._openfoam import syntax
-from mlmcx._openfoam.polymesh import FOLDER, PolyMesh
+from mlmcx._openfoam.polymesh import FOLDER, LISTS, PolyMesh
 from mlmcx._types import Ints
 
-_LISTS = ("points", "faces", "owner", "neighbour")
-_COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.S)
 _GAP = rb"(?:\s|//[^\n]*\n|/\*(?s:.*?)\*/)*+"
 _HEADER = re.compile(_GAP + rb"FoamFile" + _GAP + rb"\{[^}]*\}")
 _COUNT = re.compile(_GAP + rb"(\d*)" + _GAP + rb"([({]?)")
@@ -29,13 +27,13 @@ def parse_mesh(files: Mapping[str, bytes]) -> PolyMesh:
             name = path.rpartition(f"{FOLDER}/")[2]
             if name.removesuffix(".gz") not in plain:
                 plain[name.removesuffix(".gz")] = gzip.decompress(data) if ".gz" in name else data
-        if missing := [name for name in (*_LISTS, "boundary") if name not in plain]:
+        if missing := [name for name in (*LISTS, "boundary") if name not in plain]:
             raise StudyError(f"The mesh has no file {FOLDER}/{missing[0]}.")
         points = _Lists(plain[name := "points"]).next(float, 3)
-        offsets, vertices = _Lists(plain[name := "faces"]).faces()
+        offsets, vertices = parse_faces(plain[name := "faces"])
         owner = _Lists(plain[name := "owner"]).next(int)
         neighbour = _Lists(plain[name := "neighbour"]).next(int)
-        texts = {key: data for key, data in plain.items() if key not in _LISTS}
+        texts = {key: data for key, data in plain.items() if key not in LISTS}
         mesh = PolyMesh(points, offsets, vertices, owner, neighbour[neighbour >= 0], texts)
         name = "boundary"
         _check(mesh)
@@ -44,6 +42,11 @@ def parse_mesh(files: Mapping[str, bytes]) -> PolyMesh:
     except (ValueError, OSError, EOFError, LookupError, TypeError, zlib.error) as error:
         raise StudyError(f"Cannot read the mesh's file {FOLDER}/{name}: {error}.") from None
     return mesh
+
+
+def parse_faces(data: bytes) -> tuple[Ints, Ints]:
+    """Where each face of a ``faces`` file starts among the vertices, and the vertices."""
+    return _Lists(data).faces()
 
 
 def selected_cells(mesh: PolyMesh, kind: str, name: str) -> Ints:
@@ -85,7 +88,7 @@ class _Lists:
         entries = syntax.loads(head[0])["FoamFile"] if head else {}
         self.kind, self.at = entries.get("class"), head.end() if head else 0
         self.arch = entries.get("arch", "LSB") if entries.get("format") == "binary" else None
-        self.data = data if self.arch else _COMMENTS.sub(b" ", data[self.at :])
+        self.data = data if self.arch else syntax.COMMENTS.sub(b" ", data[self.at :])
         self.at = self.at if self.arch else 0
 
     def next(self, dtype: type, width: int = 1) -> Any:
@@ -106,7 +109,6 @@ class _Lists:
         return values.reshape(-1, width) if width > 1 else values
 
     def faces(self) -> tuple[Ints, Ints]:
-        """Where each face starts among the vertices, and the vertices."""
         if self.kind == "faceCompactList":
             return self.next(int), self.next(int)
         count, _ = self._opening()

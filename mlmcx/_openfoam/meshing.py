@@ -9,11 +9,14 @@ from mlmcx._cache import Arrays, cached
 from mlmcx._errors import StudyError
 from mlmcx._openfoam.controls import UTILITY_FILES
 from mlmcx._openfoam.geometry import dot, unit
-from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest, read_mesh
+from mlmcx._openfoam.mesh_files import parse_faces
+from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest
 from mlmcx._openfoam.settings import OpenFoamSettings
-from mlmcx._openfoam.syntax import Dictionary, dumps, dumps_item, header
-from mlmcx._openfoam.workspace import ProgramFailed, workspace
+from mlmcx._openfoam.syntax import Dictionary, dumps, dumps_item, exists, header, read_bytes
+from mlmcx._openfoam.workspace import ProgramFailed, Workspace, workspace
 from mlmcx._types import Floats
+
+_ZONES = ("cellZones", "faceZones", "pointZones")
 
 
 def with_counts(entries: Dictionary, count: Callable[[int, int], int]) -> Dictionary:
@@ -106,10 +109,30 @@ def made_from(files: Mapping[str, bytes], settings: OpenFoamSettings, *command: 
             work.write({**UTILITY_FILES, **files})
             if command:
                 work.run(*command)
-            return read_mesh(work).to_arrays()
+            return _read_mesh(work).to_arrays()
 
     key = {"files": digest(files), "command": command, "scheme": 1}
     try:
         return PolyMesh.from_arrays(cached("openfoam-mesh", key, make))
     except ProgramFailed as error:
         raise StudyError(f"OpenFOAM cannot make or read the mesh: {error}.") from None
+
+
+def _read_mesh(work: Workspace) -> PolyMesh:
+    """The mesh in a workspace, which OpenFOAM first rewrites in its plainest form.
+
+    That takes care of binary, compressed, 64-bit and hand-edited files.
+    """
+    from fluidfoam import OpenFoamFile
+
+    folder = work.folder / FOLDER
+    work.run("foamFormatConvert", "-constant", "-noZero")
+    points, owner, neighbour = (
+        OpenFoamFile(str(folder), name=name, precision=30, verbose=False).values
+        for name in ("points", "owner", "neighbour")
+    )
+    names = ["boundary", *_ZONES, *(f"sets/{p.name}" for p in sorted(folder.glob("sets/*")))]
+    names = [name.removesuffix(".gz") for name in names]
+    texts = {n: read_bytes(folder / n) for n in names if exists(folder / n)}
+    offsets, vertices = parse_faces(read_bytes(folder / "faces"))
+    return PolyMesh(points.reshape(-1, 3), offsets, vertices, owner, neighbour, texts)

@@ -1,7 +1,6 @@
-"""OpenFOAM's polyhedral mesh: reading it, writing it and sharing it between solves."""
+"""OpenFOAM's polyhedral mesh: writing it, and sharing it between solves."""
 
 import hashlib
-import re
 import shutil
 import tempfile
 from collections.abc import Mapping
@@ -15,13 +14,12 @@ import numpy as np
 from mlmcx import _cache
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.geometry import Geometry, Patch, measure
-from mlmcx._openfoam.workspace import Workspace, write_files
+from mlmcx._openfoam.workspace import write_files
 from mlmcx._types import Floats, Ints
 
 FOLDER = "constant/polyMesh"
 _ARRAYS = ("points", "offsets", "vertices", "owner", "neighbour")
-_LISTS = ("points", "faces", "owner", "neighbour")
-_ZONES = ("cellZones", "faceZones", "pointZones")
+LISTS = ("points", "faces", "owner", "neighbour")
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ class PolyMesh:
 
     def _shared_copy(self) -> Path:
         folder = _cache.cache_folder().absolute() / "openfoam-meshes" / self.digest
-        if not all((folder / name).exists() for name in (*_LISTS, *self.texts)):
+        if not all((folder / name).exists() for name in (*LISTS, *self.texts)):
             folder.parent.mkdir(parents=True, exist_ok=True)
             draft = Path(tempfile.mkdtemp(dir=folder.parent))
             try:
@@ -111,35 +109,6 @@ class PolyMesh:
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "PolyMesh":
         """The inverse of ``to_arrays``."""
         return cls(**{name: arrays[name] for name in _ARRAYS}, texts=unpack("mesh", arrays))
-
-
-def read_mesh(work: Workspace) -> PolyMesh:
-    """The mesh in a workspace, which OpenFOAM first rewrites in its plainest form.
-
-    That takes care of binary, compressed, 64-bit and hand-edited files.
-    """
-    from fluidfoam import OpenFoamFile
-
-    folder = work.folder / FOLDER
-    work.run("foamFormatConvert", "-constant", "-noZero")
-    points, owner, neighbour = (
-        OpenFoamFile(str(folder), name=name, precision=30, verbose=False).values
-        for name in ("points", "owner", "neighbour")
-    )
-    names = ["boundary", *_ZONES, *(f"sets/{p.name}" for p in sorted(folder.glob("sets/*")))]
-    names = [name.removesuffix(".gz") for name in names]
-    texts = {n: syntax.read_bytes(folder / n) for n in names if syntax.exists(folder / n)}
-    offsets, vertices = _read_faces(syntax.read_bytes(folder / "faces"))
-    return PolyMesh(points.reshape(-1, 3), offsets, vertices, owner, neighbour, texts)
-
-
-def _read_faces(data: bytes) -> tuple[Ints, Ints]:
-    """Offsets and vertices. fluidfoam cannot read a face that is spread over several lines."""
-    body = data[data.index(b"(", data.index(b"}")) + 1 : data.rindex(b")")]
-    faces = re.findall(rb"(\d+)\s*\(([^)]*)\)", body)
-    sizes = np.array([size for size, _ in faces], dtype=int)
-    vertices = syntax.numbers(b" ".join(points for _, points in faces), int)
-    return np.concatenate([[0], np.cumsum(sizes)]), vertices
 
 
 def digest(files: Mapping[str, bytes]) -> str:

@@ -58,9 +58,8 @@ def with_own_files(entries: Any, case: Path, files: dict[str, bytes], key: str =
         return type(entries)(with_own_files(item, case, files, key) for item in entries)
     if not isinstance(entries, str) or not (entries.startswith('"') or "file" in key.lower()):
         return entries
-    name = re.sub(r"^(<case>|\$FOAM_CASE\b|\$\{FOAM_CASE\})", ".", entries.strip('"'))
-    name = re.sub(r"^<(system|constant)>", r"\1", name)
-    file = case / os.path.expanduser(os.path.expandvars(os.fsdecode(name.encode("latin-1"))))
+    name = syntax.in_case(os.fsdecode(entries.strip('"').encode("latin-1")), Path())
+    file = case / os.path.expanduser(os.path.expandvars(name))
     found = next(filter(os.path.isfile, (file, Path(f"{file}.gz"))), None)
     if found is None or not name:
         return entries

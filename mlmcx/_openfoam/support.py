@@ -1,5 +1,6 @@
 """Refusing, before any work, the cases that a study cannot be run on."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,7 +20,6 @@ _TELLTALES = {
 }
 _READ_BY_SIMPLE_FOAM = re.compile(r"(transport|turbulence|MRF|RAS|LES|physical)Properties")
 _NOT_EDDY_VISCOSITY = ("LRR", "SSG", "EBRSM", "LienCubicKE", "ShihQuadraticKE")
-_COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.S)
 _INCLUDE = re.compile(rb'#s?include(?:IfPresent)?\s*"([^"]+)"')
 _CODE = "needs a compiler. Replace it with plain values, #eval or an expression"
 
@@ -115,13 +115,11 @@ def refuse_coded(path: Path, entries: Any) -> None:
 
 def refuse_code(case: Path, file: Path, depth: int = 0) -> None:
     """Directives that OpenFOAM would compile while reading a file or those it includes."""
-    text = _COMMENTS.sub(b"", syntax.read_bytes(file))
+    text = syntax.COMMENTS.sub(b"", syntax.read_bytes(file))
     if code := re.search(rb"#(codeStream|calc)\b", text):
         raise StudyError(f"{file} uses {code[0].decode()}, which {_CODE}.")
     for name in _INCLUDE.findall(text):
-        name = re.sub(r"^(<case>|\$\{?FOAM_CASE\}?)", lambda _: str(case), name.decode("latin-1"))
-        name = re.sub(r"^<(system|constant)>", lambda tag: str(case / tag[1]), name)
-        if syntax.exists(included := file.parent / name):
+        if syntax.exists(included := file.parent / syntax.in_case(os.fsdecode(name), case)):
             if depth > 20:
                 raise StudyError(f"{included} includes itself.")
             refuse_code(case, included, depth + 1)

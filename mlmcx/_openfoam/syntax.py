@@ -18,6 +18,7 @@ from mlmcx._types import Floats, Ints
 Dictionary = dict[str, Any]
 
 ARCH = '"LSB;label=32;scalar=64"'
+COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.S)
 _WIDTHS = {"scalar": 1, "vector": 3, "symmTensor": 6, "tensor": 9}
 _TYPES = {width: name for name, width in _WIDTHS.items()}
 _GAP = re.compile(rb"(?:\s+|//[^\n]*|/\*.*?\*/)*", re.S)
@@ -41,6 +42,12 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
 def exists(path: Path) -> bool:
     """Whether a file is there, compressed or not."""
     return path.is_file() or Path(f"{path}.gz").is_file()
+
+
+def in_case(name: str, case: Path) -> str:
+    """A file's name, with a leading ``$FOAM_CASE`` or a tag such as ``<system>`` written out."""
+    start = r"^(?:<case>|\$FOAM_CASE\b|\$\{FOAM_CASE\}|<(system|constant)>)"
+    return re.sub(start, lambda tag: str(case / (tag[1] or "")), name)
 
 
 def loads(data: bytes, *, text: bool = False) -> Dictionary:
@@ -79,6 +86,13 @@ def numbers(text: bytes, dtype: type = float) -> Any:
     return np.array(text.translate(_BRACKETS).split(), dtype=dtype)
 
 
+def merged(old: Any, new: Any) -> Any:
+    """The value of a keyword that is given twice. Dictionaries add up, at every depth."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return new
+    return old | {key: merged(old.get(key), value) for key, value in new.items()}
+
+
 class Parser:
     """Reads entries from ``at`` on. ``arch`` is set once a header says that lists are binary."""
 
@@ -93,10 +107,7 @@ class Parser:
                 continue
             if key in ("{", "}", "(", ")"):
                 raise self._error(f"expected an entry, found {key!r}")
-            value = self._value()
-            if isinstance(value, dict) and isinstance(entries.get(key), dict):
-                value = entries[key] | value
-            entries[key] = value
+            entries[key] = value = merged(entries.get(key), self._value())
             if key == "FoamFile" and not self.text and value.get("format") == "binary":
                 self.arch = value.get("arch", ARCH)
         return entries

@@ -1,5 +1,6 @@
 """Solved cases, the checks that need no list, and the archives that a correction touches."""
 
+import re
 import shutil
 
 import numpy as np
@@ -11,9 +12,10 @@ from mlmcx._closures.tensors import deviator
 from mlmcx._errors import NotConverged
 from mlmcx._flows.case.openfoam import UserCase
 from mlmcx._openfoam import baseline, trial
-from mlmcx._openfoam.controls import SOLUTION
+from mlmcx._openfoam.controls import SOLUTION, bold, cautious
 from mlmcx._openfoam.convergence import Stalled
 from mlmcx._openfoam.fields import values_of
+from mlmcx._openfoam.syntax import loads
 from mlmcx._openfoam.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("openfoam")
@@ -125,6 +127,28 @@ def test_a_limit_cycle_is_left_by_less_relaxation(diffuser, monkeypatch, own_cac
     sample = level.case(level.baseline.nu_t, None).dictionaries[SOLUTION]
     assert len(tried) == attempts
     assert sample["relaxationFactors"]["equations"]["U"] == tried[-1] > 0.95
+
+
+def test_a_flow_that_never_becomes_steady_is_refused_soon_and_the_advice_runs(diffuser, tmp_path):
+    """A limiter holds this one in a cycle, at any relaxation."""
+    diffuser.edit("system/fvSchemes", "linearUpwind grad(U)", "limitedLinearV 1")
+    diffuser.edit("system/blockMeshDict", "2 -0.1", "2 -0.6")
+    settings = {"failed_cases": tmp_path, "cycle_limit": 200}
+    strict = diffuser.solver(settings | {"baseline_tremor": 1e-5}, baseline="solution")
+    with pytest.raises(RunError, match=r"not become steady.*less.*more.*_tremor") as caught:
+        strict.prepare(0, None)
+    cycles = np.array(re.findall(r"cycle of (\S+) by iteration (\d+)", str(caught.value)), float)
+    assert len(cycles) == 3
+    assert cycles[:, 1].max() < 1500
+    advised = dict.fromkeys(("baseline_tremor", "sample_tremor"), 2 * cycles[:, 0].max())
+    level = diffuser.solver(settings | advised, baseline="solution").prepare(0, None)
+    assert level.solve(1.2 * level.baseline.nu_t, None).quantities["u"].any()
+
+
+def test_a_second_attempt_takes_a_relaxation_that_is_a_function_of_time():
+    solution = loads(b"SIMPLE {} relaxationFactors { equations { U table ((0 0.3) (50 0.9)); } }")
+    lower, higher = (f(solution)["relaxationFactors"]["equations"]["U"] for f in (cautious, bold))
+    assert 0.3 < lower < 0.9 < higher < 1
 
 
 def test_a_sample_that_stalls_is_tried_with_less_relaxation(diffuser, monkeypatch, gap):

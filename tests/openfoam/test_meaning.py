@@ -15,6 +15,7 @@ from mlmcx._flows.case.quantities import sheared_walls
 from mlmcx._openfoam import layout
 from mlmcx._openfoam.clock import Clock
 from mlmcx._openfoam.standalone import write_case
+from mlmcx._openfoam.syntax import loads
 
 pytestmark = pytest.mark.usefixtures("openfoam")
 BLOCKS, CONTROL = "system/blockMeshDict", "system/controlDict"
@@ -296,3 +297,14 @@ def test_init_shows_a_fault_in_openfoams_words(diffuser, tmp_path, file, old, ne
     diffuser.edit(file, old, new)
     with pytest.raises(StudyError, match=f"cannot start this case.*{words}"):
         propose_study(diffuser.path, tmp_path / "study.toml")
+
+
+def test_a_dictionary_that_is_given_twice_adds_up_at_every_depth(diffuser):
+    again = "relaxationFactors { equations { U 0.8; } }\nsolvers { p { relTol 0.1; } }"
+    diffuser.edit("system/fvSolution", '".*" 0.9; } }', f"k 0.6; }} }}\n{again}")
+    diffuser.edit("system/fvSolution", "1e-3", "0.001")
+    read = diffuser.solver().sources[0].case.dictionaries["system/fvSolution"]
+    for key in ("relaxationFactors", "solvers"):
+        said = diffuser.run("foamDictionary", "system/fvSolution", "-entry", key)
+        assert read[key] == loads(said.encode())[key]
+    assert read["relaxationFactors"] == {"equations": {"k": "0.6", "U": "0.8"}}

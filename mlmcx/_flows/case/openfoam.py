@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,109 +12,28 @@ from mlmcx._errors import StudyError
 from mlmcx._flow_solver import FlowLevel
 from mlmcx._flows.case.corrections import corrections
 from mlmcx._flows.case.quantities import CaseQuantities
+from mlmcx._flows.case.solution import holds_solution
 from mlmcx._flows.case.tables import CaseSettings
+from mlmcx._flows.case.user_folder import REFINE, UserFolder
 from mlmcx._meshes.mesh import AXES, Mesh
-from mlmcx._meshes.transfer import prolongation
 from mlmcx._openfoam.baseline import NEAR, Solved, as_baseline, departure, solve_baseline
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.controls import OPTIONS
-from mlmcx._openfoam.fields import carry, carry_boundary, is_list, values_of
+from mlmcx._openfoam.fields import values_of
 from mlmcx._openfoam.folder import CaseFolder
 from mlmcx._openfoam.installation import find
-from mlmcx._openfoam.layout import meshing_steps, refuse_decomposed, time_value
 from mlmcx._openfoam.level import OpenFoamLevel, QuantitiesOfInterest
 from mlmcx._openfoam.meshing import block_mesh, refined, scaled, unsplit
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.solver import OpenFoamSolver
-from mlmcx._openfoam.support import refuse_mesh
-from mlmcx._openfoam.syntax import Dictionary, dumps_item, exists
+from mlmcx._openfoam.syntax import dumps_item
 from mlmcx._openfoam.trial import try_inputs
 from mlmcx._openfoam.views import cell_mesh, periods
 from mlmcx._types import Floats
 
 # A finer mesh may bulge beyond a coarser one where a boundary is curved.
 _MARGIN = 0.01
-_REFINE = 'levels = "refineMesh" without coarsen'
-
-
-@dataclass(frozen=True)
-class UserFolder:
-    """One folder of the user's, read. It has ``blocks`` if blockMesh makes its mesh."""
-
-    folder: CaseFolder
-    case: Case
-    mesh: PolyMesh
-    blocks: tuple[Dictionary, dict[str, bytes]] | None
-
-    @classmethod
-    def read(cls, folder: CaseFolder, chosen: CaseSettings) -> "UserFolder":
-        """Read a case and, if its levels may be scaled, see whether blockMesh gives its mesh."""
-        scalable = not chosen.paths and chosen.levels != "refineMesh"
-        case, mesh, path = folder.case(), folder.mesh(), folder.path
-        later = meshing_steps(path) if mesh is None else []
-        snapped = exists(path / "system/snappyHexMeshDict")
-        wanted = not later if mesh is None else scalable and not snapped
-        asked = mesh is None or chosen.levels == "blockMesh" or chosen.coarsen > 0
-        try:
-            blocks = folder.block_mesh(plain=not asked) if wanted else None
-            made = block_mesh(*blocks, folder.settings) if blocks else None
-        except StudyError as error:
-            if asked:
-                fix = "Or mesh the case yourself" if mesh is None else f"Or use {_REFINE}"
-                raise StudyError(f"{error} {fix}.") from None
-            blocks = made = None  # The mesh is there, so it can be refined all the same.
-        if (mesh := mesh or made) is None:
-            why = f"it needs more than blockMesh ({', '.join(later)})"
-            fix = f"Mesh it first: {why if later else 'it has no system/blockMeshDict'}"
-            if any(path.glob("processor*")):
-                fix = "Run reconstructParMesh and reconstructPar"
-            raise StudyError(f"{path} has no mesh in constant/polyMesh. {fix}.")
-        refuse_decomposed(path, mesh)
-        refuse_mesh(path, mesh)
-        for name, field in case.fields.items():
-            cells = field.get("internalField")
-            if is_list(cells) and len(values_of(cells, 0)) != len(mesh):
-                raise StudyError(
-                    f"{path / folder.time / name} has {len(values_of(cells, 0))} values, but the "
-                    f"mesh has {len(mesh)} cells. Remove that time, or name another as case.time."
-                )
-        return cls(folder, case, mesh, blocks if made and _alike(made, mesh) else None)
-
-    @property
-    def solved(self) -> bool:
-        """Whether its fields come from a run."""
-        return time_value(self.folder.time) > 0
-
-    def on(self, mesh: PolyMesh) -> Case:
-        """The case on another mesh of the same geometry."""
-        transfer = cache(lambda: prolongation(cell_mesh(self.mesh), cell_mesh(mesh)))
-        fields = {}
-        for name, field in self.case.fields.items():
-            try:
-                fields[name] = field | {
-                    "internalField": carry(field["internalField"], transfer),
-                    "boundaryField": carry_boundary(field, self.mesh, mesh),
-                }
-            except StudyError as error:
-                file = self.folder.path / self.folder.time / name
-                raise StudyError(f"A list in {file} does not fit its patch: {error}.") from None
-        return replace(self.case, fields=fields)
-
-
-def _alike(made: PolyMesh, mesh: PolyMesh) -> bool:
-    """Whether nothing but renumbering happened to a mesh after blockMesh."""
-
-    def outline(m: PolyMesh) -> object:
-        patches = {name: (patch.kind, len(patch)) for name, patch in m.patches.items()}
-        zones = {name for name, text in m.texts.items() if "Zones" in name and b"Labels" in text}
-        return len(m), m.points.shape, patches, zones
-
-    def coordinates(m: PolyMesh) -> Floats:
-        return np.sort(m.points, axis=0) / np.abs(mesh.points).max()
-
-    same = outline(made) == outline(mesh)
-    return same and np.allclose(coordinates(made), coordinates(mesh), rtol=0, atol=1e-4)
 
 
 class UserCase(OpenFoamSolver):
@@ -138,7 +56,7 @@ class UserCase(OpenFoamSolver):
         if (chosen.levels == "blockMesh" or chosen.coarsen) and first.blocks is None:
             raise StudyError(
                 f"The mesh of {paths[0]} is not what a blockMeshDict of the case makes, so it "
-                f"cannot be scaled. Use {_REFINE}, or give paths."
+                f"cannot be scaled. Use {REFINE}, or give paths."
             )
         sizes = [len(source.mesh) for source in self.sources]
         if sizes != sorted(set(sizes)):
@@ -232,8 +150,7 @@ class UserCase(OpenFoamSolver):
         source = self.sources[level if self.chosen.paths else 0]
         own, kept = mesh is source.mesh, self.chosen.baseline == "solution"
         # A solution may also have been copied to time 0, where it could be a mere first guess.
-        filled = all(is_list(source.case.fields[k]["internalField"]) for k in ("U", "nut"))
-        if own and kept and filled:
+        if own and kept and holds_solution(source.case):
             case = replace(case, data={**case.data, **source.folder.restart()})
             if found := as_baseline(case, mesh, level, self.settings, source.folder.iterations):
                 return found
@@ -275,7 +192,7 @@ class UserCase(OpenFoamSolver):
             try:
                 mesh = block_mesh(scaled(entries, doublings), surfaces, self.settings)
             except StudyError as error:
-                fix = "Lower case.coarsen" if doublings < 0 else f"Use {_REFINE}"
+                fix = "Lower case.coarsen" if doublings < 0 else f"Use {REFINE}"
                 raise StudyError(
                     f"Level {level} has the counts of the blockMeshDict times {2.0**doublings:g}. "
                     f"{error} {fix}, or give paths."

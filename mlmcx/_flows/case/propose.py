@@ -10,12 +10,13 @@ import numpy as np
 from mlmcx._errors import StudyError
 from mlmcx._flows.case.agglomerated import AgglomeratedCase
 from mlmcx._flows.case.conditions import Unrepresented
-from mlmcx._flows.case.openfoam import UserCase, UserFolder
+from mlmcx._flows.case.openfoam import UserCase
 from mlmcx._flows.case.plan import described, proposed_counts
 from mlmcx._flows.case.quantities import sheared_walls, stored_components
 from mlmcx._flows.case.solution import holds_solution
 from mlmcx._flows.case.spread import FITTED, proposed_spread, too_coarse
 from mlmcx._flows.case.tables import CaseSettings
+from mlmcx._flows.case.user_folder import UserFolder
 from mlmcx._meshes.mesh import AXES
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.fields import values_of
@@ -30,6 +31,8 @@ from mlmcx._openfoam.views import patch_faces, periods, thickness
 from mlmcx._types import Floats
 
 _FEWEST_CELLS = {1: 16, 2: 1000, 3: 20_000}
+# Up to here, the 1500 iterations that show a stall take simpleFoam a few minutes at most.
+_MOST_CELLS_TO_WAIT_FOR = 50_000
 
 _MERGED = 'levels = "agglomerate"    # the last level is your mesh, and the others merge its cells'
 _SOLVERS = {
@@ -106,6 +109,7 @@ samples = {samples}    # run again with more, or with a tolerance, to extend it
 quantity = {quantity}
 
 [openfoam]
+{quick}cycle_limit = 200    # iterations after which a solve that keeps oscillating is given up
 # tolerance = 1e-5      # the iteration error of a solve, relative to the velocity
 # time_limit = 3600     # seconds for one solve
 # scratch = "$TMPDIR"   # where solves run
@@ -177,6 +181,7 @@ def propose_study(
         origin=spread.origin,
         periodic=f"periodic = {_toml(periodic)}\n" if periodic else "",
         quantity=_toml(quantity),
+        quick="" if len(mesh) > _MOST_CELLS_TO_WAIT_FOR else "# ",
     )
 
 

@@ -15,12 +15,14 @@ from mlmcx._flows.hill.mesh import (
 from mlmcx._flows.hill.quantities import HILL_QUANTITIES
 from mlmcx._model import Values
 from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import OPTIONS
 from mlmcx._openfoam.flow import Flow, flow_driver
 from mlmcx._openfoam.geometry import dot, unit
 from mlmcx._openfoam.level import QuantitiesOfInterest
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.template import TemplateSolver, node_index
+from mlmcx._openfoam.translation import TURBULENCE
 from mlmcx._openfoam.views import patch_faces
 from mlmcx._types import Floats
 
@@ -35,9 +37,8 @@ class Hill(TemplateSolver):
     ) -> None:
         super().__init__("hill", reynolds, settings)
         self.width = width
-        path = "constant/turbulenceProperties"
-        table = {k: v for k, v in self.case.dictionaries[path]["RAS"].items() if k != "model"}
-        self.case = self.case.with_entries(path, RAS=table | {"RASModel": MODELS[turbulence]})
+        table = {k: v for k, v in self.case.dictionaries[TURBULENCE]["RAS"].items() if k != "model"}
+        self.case = self.case.with_entries(TURBULENCE, RAS=table | {"RASModel": MODELS[turbulence]})
 
     def domain(self) -> Mapping[str, tuple[float, float]]:
         return hill_domain(self.width)
@@ -56,9 +57,9 @@ class Hill(TemplateSolver):
     def meshed(self, level: int) -> tuple[Case, PolyMesh, bool]:
         case, mesh, solved = super().meshed(level)
         mean = (TOP - 1) * hill_length(self.width) / mesh.geometry.volumes.sum()
-        name, path = str(flow_driver(case)), "constant/fvOptions"
-        driver = case.dictionaries[path][name] | {"Ubar": [mean, 0, 0]}
-        return case.with_entries(path, **{name: driver}), mesh, solved
+        name = str(flow_driver(case))
+        driver = case.dictionaries[OPTIONS][name] | {"Ubar": [mean, 0, 0]}
+        return case.with_entries(OPTIONS, **{name: driver}), mesh, solved
 
     def qoi(self, level: int, case: Case, mesh: PolyMesh) -> QuantitiesOfInterest:
         return _HillQuantities(level, self.width)
