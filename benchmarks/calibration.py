@@ -16,8 +16,8 @@ import numpy as np
 import tomli_w
 
 import mlmcx
+from mlmcx._meshes.location import contains
 from mlmcx._meshes.transfer import interpolation
-from mlmcx._report.geometry import contains
 from mlmcx._study_file import study_from_tables
 from mlmcx.plot import read_reference
 

@@ -23,7 +23,7 @@ from mlmcx._report.inputs import barycentric, realization, stress_densities
 from mlmcx._report.levels import convergence, samples, work
 from mlmcx._report.lines import profiles, wall, y_plus
 from mlmcx._report.reference import coverage, read_reference
-from mlmcx._report.sensitivity import sensitivity
+from mlmcx._report.sensitivity_map import sensitivity
 
 if TYPE_CHECKING:
     from mlmcx.run import Run

@@ -9,9 +9,9 @@ from scipy.sparse import csr_array, diags_array
 from mlmcx._calibration.data import COEFFICIENTS, Measurements
 from mlmcx._errors import StudyError, suggest
 from mlmcx._flow_solver import FlowLevel
+from mlmcx._meshes import location
 from mlmcx._meshes.mesh import AXES, Mesh
 from mlmcx._meshes.transfer import interpolation
-from mlmcx._report import geometry
 from mlmcx._types import Floats, Ints
 
 _ON_WALLS = (*COEFFICIENTS, "p_w")
@@ -76,20 +76,22 @@ def place(given: Measurements, flow: FlowLevel) -> Placed:
         terms = {name: np.ones(count)}
         return Placed(given, np.empty((count, 0)), given.values, given.errors, *nowhere, terms)
     mesh = flow.meshes[dim]
+    missing = [axis for axis in mesh.axes if axis not in given.coords]
+    if missing and not (dim == "face" and len(mesh.axes) == 2 and len(missing) == 1):
+        raise StudyError(
+            f"{given.source}: {name} needs the coordinate {missing[0]}. Name its column with "
+            f"columns, or give at = {{ {missing[0]} = ... }} if all rows share it."
+        )
     try:
-        points, inside = _on_wall(given, mesh) if dim == "face" else _in_space(given, mesh)
+        found = location.locate(mesh, given.coords, given.patch, on_wall=dim == "face")
     except StudyError as error:
         raise StudyError(f"{given.source}: {error}") from None
+    inside, points, cells, patches = found
     if not inside.any():
         raise StudyError(
             f"{given.source}: no point lies {'on a wall' if dim == 'face' else 'in the mesh'}. "
             + extents(given, mesh)
         )
-    points = points[inside]
-    cells = geometry.nearest_cells(mesh, points)[0]
-    patches = geometry.patch_names(mesh)[cells]
-    if given.patch is not None:
-        patches = np.full(len(points), given.patch)
     per_unit = 2 / given.reference.speed**2 if name in COEFFICIENTS and given.reference.speed else 1
     terms = {key: per_unit * factor for key, factor in _terms(name, flow, cells).items()}
     return Placed(given, points, given.values[inside], given.errors[inside], cells, patches, terms)
@@ -98,11 +100,9 @@ def place(given: Measurements, flow: FlowLevel) -> Placed:
 def extents(given: Measurements, mesh: Mesh) -> str:
     """The data's extent beside the mesh's, and the fix if their units differ."""
     data = (f"{a} = {x.min():.4g} to {x.max():.4g}" for a, x in given.coords.items())
-    spans = zip(mesh.axes, geometry.bounds(mesh), strict=True)
-    own = (f"{axis} = {low:.4g} to {high:.4g}" for axis, (low, high) in spans)
     return (
-        f"The data span {', '.join(data)}, and the mesh {', '.join(own)}. If their units or "
-        "origins differ, convert the data with scale and shift."
+        f"The data span {', '.join(data)}, and the mesh {location.extent(mesh)}. If their units "
+        "or origins differ, convert the data with scale and shift."
     )
 
 
@@ -120,28 +120,3 @@ def _terms(name: str, flow: FlowLevel, cells: Ints) -> dict[str, Floats]:
     shear[0, ~shear.any(axis=0)] = 1
     shear *= np.where(shear[0] < 0, -1, 1) / np.linalg.norm(shear, axis=0)
     return dict(zip(parts, shear, strict=True))
-
-
-def _points(given: Measurements, mesh: Mesh) -> Floats:
-    for axis in (axis for axis in mesh.axes if axis not in given.coords):
-        raise StudyError(
-            f"{given.quantity} needs the coordinate {axis}. Name its column with columns, or give "
-            f"at = {{ {axis} = ... }} if all rows share it."
-        )
-    return np.column_stack([given.coords[axis] for axis in mesh.axes])
-
-
-def _in_space(given: Measurements, mesh: Mesh) -> tuple[Floats, geometry.Mask]:
-    points = _points(given, mesh)
-    return points, geometry.contains(mesh, points)
-
-
-def _on_wall(given: Measurements, mesh: Mesh) -> tuple[Floats, geometry.Mask]:
-    """In a plane, one coordinate along the wall is enough."""
-    walls = geometry.chosen_patches(mesh, given.patch)
-    axes = [axis for axis in mesh.axes if axis in given.coords]
-    if len(mesh.axes) == 2 and len(axes) == 1:
-        return geometry.along_wall(mesh, axes[0], given.coords[axes[0]], given.patch)
-    points = _points(given, mesh)
-    faces = np.isin(geometry.patch_names(mesh), walls)
-    return points, geometry.near_wall(Mesh(mesh.centres[faces], axes=mesh.axes), points)

@@ -1,12 +1,10 @@
 """What a summary says of a study with data: the misfits before and after, and left out."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from mlmcx._estimators.queries import ArchiveQueries
-from mlmcx._report.formatting import counted, labelled, number
+from mlmcx._report.formatting import Data, Rows, counted, labelled, number
 
-Data = Mapping[str, Any]
 CAPTION = "RMS misfit to the data, and the share within two deviations of band and error together"
 
 
@@ -21,7 +19,7 @@ def calibration_data(archive: ArchiveQueries) -> dict[str, Any]:
     return {"calibration": own | {"sampled_level": finest["level"] if other else own["level"]}}
 
 
-def calibration_rows(data: Data) -> list[list[str]]:
+def calibration_rows(data: Data) -> Rows:
     rows = [["data", "error", "prior", "posterior", "left out"]]
     for name, score in data["quantities"].items():
         cells = [
@@ -32,7 +30,7 @@ def calibration_rows(data: Data) -> list[list[str]]:
     return rows
 
 
-def calibration_facts(data: Data) -> list[list[str]]:
+def calibration_facts(data: Data) -> Rows:
     """A label and a sentence each."""
     scores = data["quantities"]
     points = counted(sum(series["points"] for series in data["series"]), "measurement")

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 
 from mlmcx._errors import StudyError
 from mlmcx._estimators.queries import ArchiveQueries
+from mlmcx._meshes import location, walls
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._meshes.transfer import interpolation
-from mlmcx._report import canvas, geometry
-from mlmcx._report.formatting import labelled, number
+from mlmcx._report import canvas
+from mlmcx._report.formatting import Rows, labelled, number
 from mlmcx._report.reference import Comparison
-from mlmcx._report.summary_data import Rows
 from mlmcx._storage.bounds import BoundsLike, read_bounds
 from mlmcx._types import Floats
 
@@ -50,17 +50,17 @@ class Envelope:
         values = interpolation(self.mesh, points, data.patches) @ self.solves.T
         return values.min(axis=1), values.max(axis=1)
 
-    def clause(self, data: Comparison, chosen: geometry.Mask | slice = slice(None)) -> str:
+    def clause(self, data: Comparison, chosen: walls.Mask | slice = slice(None)) -> str:
         """What follows the comparison's sentence."""
         low, high = self.at(data)
         inside = (low <= data.values) & (data.values <= high)
         return f", {inside[chosen].mean():.0%} in the envelope"
 
     def draw_profile(self, ax: Axes, along: Floats, points: Floats, *, upright: bool) -> None:
-        self._draw(ax, along, geometry.resample(self.mesh, points, list(self.solves)), upright)
+        self._draw(ax, along, location.resample(self.mesh, points, list(self.solves)), upright)
 
     def draw_wall(self, ax: Axes, patch: str, axis: int) -> None:
-        faces = geometry.wall_runs(self.mesh)[patch][1]
+        faces = walls.wall_runs(self.mesh)[patch][1]
         self._draw(ax, self.mesh.centres[faces, axis], self.solves[:, faces], False)
 
     def _draw(self, ax: Axes, along: Floats, solves: Floats, upright: bool) -> None:

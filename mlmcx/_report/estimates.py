@@ -90,3 +90,10 @@ def estimates(archive: ArchiveQueries, names: Iterable[str]) -> list[QuantityMom
 
 def estimate(archive: ArchiveQueries, quantity: str | None) -> QuantityMoments:
     return estimates(archive, [archive.main_quantity(quantity)])[0]
+
+
+def closure_kind(archive: ArchiveQueries) -> str | None:
+    """``rev`` or ``rrst``; None for a model that is not a flow."""
+    archive.require_samples()
+    kind: str | None = (archive.study.get("tables") or {}).get("closure", {}).get("kind")
+    return kind

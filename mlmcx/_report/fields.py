@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 
 from mlmcx._errors import StudyError
 from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
+from mlmcx._meshes import location
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._report import canvas, geometry
 from mlmcx._report.canvas import Figure, Panels, compose, label_axes
@@ -202,7 +203,7 @@ def _stream(ax: Axes, plane: Plane, velocity: Floats, title: str, units: str) ->
     plane.draw(ax, speed, title, units, cmap="viridis", norm=Normalize(0, speed.max() or 1))
     (x, y), points = geometry.raster(plane.ranges, count)
     a, b = (
-        part.reshape(count, -1).T for part in geometry.resample(plane.mesh, points, [*velocity])
+        part.reshape(count, -1).T for part in location.resample(plane.mesh, points, [*velocity])
     )
     if speed.any():
         ratio = float(np.clip(plane.ratio, 1 / 3, 3)) ** 0.5

@@ -2,6 +2,11 @@
 
 import math
 import re
+from collections.abc import Mapping
+from typing import Any
+
+Data = Mapping[str, Any]
+Rows = list[list[str]]
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 NO_VALUE = "-"
@@ -17,9 +22,9 @@ def number(value: float | None, digits: int = 3) -> str:
 
 def with_error(value: float | None, error: float | None) -> str:
     """The value, to the second digit of its error."""
-    if not value or not error or not math.isfinite(value * error):
+    if value is None or not error or not math.isfinite(value * error):
         return number(value, 6)
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
     return f"{number(value, min(max(digits, 1), 15))} ± {number(error, 2)}"
 
 

@@ -12,23 +12,18 @@ from mlmcx._closures import anisotropy
 from mlmcx._closures.tensors import COMPONENTS
 from mlmcx._errors import StudyError
 from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
+from mlmcx._meshes import location
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._rans.inputs import realizations
 from mlmcx._report import canvas, geometry
 from mlmcx._report.canvas import Figure, Panels, compose, label_axes
+from mlmcx._report.estimates import closure_kind
 from mlmcx._report.formatting import labelled
 from mlmcx._report.planes import Plane, colour_scale
 from mlmcx._types import Floats
 
 # The one-, two- and three-component limits.
 _CORNERS = np.array([[1, 0], [0, 0], [0.5, np.sqrt(3) / 2]])
-
-
-def closure_kind(archive: ArchiveQueries) -> str | None:
-    """``rev`` or ``rrst``; None for a model that is not a flow."""
-    archive.require_samples()
-    kind: str | None = (archive.study.get("tables") or {}).get("closure", {}).get("kind")
-    return kind
 
 
 def realization(
@@ -101,7 +96,7 @@ def _stresses(
         cell = int(np.argmax(data["closure_dispersion"].values * data["nu_t_baseline"].values))
     else:
         at = geometry.fixed_axes(mesh, at, free=0)
-        cell = geometry.nearest_cells(mesh, np.array([[at[axis] for axis in mesh.axes]]))[0][0]
+        cell = location.nearest_cells(mesh, np.array([[at[axis] for axis in mesh.axes]]))[0][0]
     where = ", ".join(f"{a} = {v:.3g}" for a, v in zip(mesh.axes, mesh.centres[cell], strict=True))
     alone = data.isel(cell=[cell])  # A field at one point is far cheaper than on the whole mesh.
     alone = alone.assign_coords(volume=alone["volume"].assign_attrs(mesh_shape=[]).variable)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from mlmcx._errors import StudyError
 from mlmcx._estimators.queries import ArchiveLike, queries
+from mlmcx._meshes import location, walls
 from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._report import canvas, geometry
@@ -99,12 +100,12 @@ def _default_stations(mesh: Mesh, data: Comparison | None) -> dict[str, Sequence
     return {**cut, across: np.linspace(*ranges[across], 5)[1:-1].tolist()}
 
 
-def _on_station(mesh: Mesh, data: Comparison | None, at: Mapping[str, float]) -> geometry.Mask:
+def _on_station(mesh: Mesh, data: Comparison | None, at: Mapping[str, float]) -> walls.Mask:
     """The reference's line of points nearest to a station, if within 1% of the mesh's extent."""
     if data is None:
         return np.zeros(0, bool)
     gap = np.zeros(len(data.values))
-    for axis, (low, high) in zip(mesh.axes, geometry.bounds(mesh), strict=True):
+    for axis, (low, high) in zip(mesh.axes, location.bounds(mesh), strict=True):
         if axis in at:
             gap = np.maximum(gap, np.abs(data.coords[axis] - at[axis]) / ((high - low) or 1))
     return gap <= min(gap.min() + 5e-4, 0.01)
@@ -115,7 +116,7 @@ def _profile(
     field: QuantityMoments,
     at: dict[str, float],
     data: Comparison | None,
-    chosen: geometry.Mask,
+    chosen: walls.Mask,
     envelope: Envelope | None,
 ) -> None:
     mesh, upright = field.mesh, field.fills_space
@@ -124,7 +125,7 @@ def _profile(
     along = points[:, mesh.axes.index(axis)]
     known = [field.mean, field.std, field.poorly_known.astype(float)]
     known += [] if field.baseline is None else [field.baseline]
-    mean, std, poor, *baselines = geometry.resample(mesh, points, known)
+    mean, std, poor, *baselines = location.resample(mesh, points, known)
     canvas.band(ax, along, mean, np.maximum(std, 0), upright=upright)
     canvas.mark_poorly_known(ax, along, poor > 0.5, upright=upright)
     for baseline in baselines:
@@ -189,7 +190,7 @@ def wall_block(
 ) -> Panels:
     mesh = field.mesh
     assert mesh is not None
-    patches = geometry.chosen_patches(mesh, patch)
+    patches = walls.chosen_patches(mesh, patch)
     if len(mesh.axes) == 2:
         band = partial(_wall_band, field=field, data=data, envelope=envelope)
         panels = [partial(band, patch=name) for name in patches]
@@ -215,7 +216,7 @@ def _wall_band(
 ) -> None:
     mesh = field.mesh
     assert mesh is not None
-    k, faces = geometry.wall_runs(mesh)[patch]
+    k, faces = walls.wall_runs(mesh)[patch]
     along = mesh.centres[faces, k]
     canvas.band(ax, along, field.mean[faces], field.std[faces])
     canvas.mark_poorly_known(ax, along, field.poorly_known[faces])
@@ -277,11 +278,11 @@ def y_plus(archive: ArchiveLike, *, patch: str | None = None) -> Figure:
         for mesh, level in zip(meshes, archive.levels, strict=True):
             index, values = level.attrs["level"], level["y_plus"].values
             if len(mesh.axes) == 2:
-                k, faces = geometry.wall_runs(mesh)[name]
+                k, faces = walls.wall_runs(mesh)[name]
                 along, values = mesh.centres[faces, k], values[faces]
                 label = labelled(mesh.axes[k], mesh.units)
             else:
-                values = np.sort(values[geometry.patch_names(mesh) == name])
+                values = np.sort(values[walls.patch_names(mesh) == name])
                 along, label = np.linspace(0, 100, len(values)), "faces with a lower y+ [%]"
             colour = canvas.COLOURS[index % len(canvas.COLOURS)]
             ax.plot(along, values, color=colour, linewidth=1.4, label=f"level {index}")
@@ -289,6 +290,6 @@ def y_plus(archive: ArchiveLike, *, patch: str | None = None) -> Figure:
         canvas.log_scale(ax)
         label_axes(ax, label, "y+", name)
 
-    panels = [partial(draw, name=name) for name in geometry.chosen_patches(meshes[0], patch)]
+    panels = [partial(draw, name=name) for name in walls.chosen_patches(meshes[0], patch)]
     title = f"{archive.name}: y+ of the baseline's first cells"
     return compose(title, Panels((8.0, 2.6) if len(panels) == 1 else LINE_SIZE, panels))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from mlmcx._errors import ArchiveError
 from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, latest
 from mlmcx._estimators.watch import Watcher
-from mlmcx._report import canvas, summary_data
+from mlmcx._report import canvas, summary_data, summary_rows
 from mlmcx._report.canvas import Panels, compose, label_axes
 from mlmcx._report.estimates import QuantityMoments, describe
 from mlmcx._report.fields import moment_blocks
@@ -118,7 +118,7 @@ def _numbers(archive: ArchiveQueries, name: str, estimates: xr.Dataset, state: s
     errors = summary_data.plain(estimates[[part for part in parts if part in estimates]])
     units = estimates["mean"].attrs["units"]
     rows = [
-        [labelled(f"RMS error of {name}", units), summary_data.error_sentence(*errors.values())]
+        [labelled(f"RMS error of {name}", units), summary_rows.error_sentence(*errors.values())]
     ]
     if not estimates["mean"].ndim:
         mean = with_error(float(estimates["mean"]), errors["sampling_error"])
@@ -128,6 +128,6 @@ def _numbers(archive: ArchiveQueries, name: str, estimates: xr.Dataset, state: s
         tag("h3", archive.name),
         tag("p", join(archive.path, ", ", tag("b", state, class_="state")), class_="dim"),
         tag("p", reason, class_="note") if reason else None,
-        table(summary_data.level_rows(levels), class_="levels"),
+        table(summary_rows.level_rows(levels), class_="levels"),
         fact_table(rows),
     )

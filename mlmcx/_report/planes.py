@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 
 from mlmcx._errors import StudyError
+from mlmcx._meshes import location, walls
 from mlmcx._meshes.mesh import Mesh, quad_corners
 from mlmcx._report import geometry
 from mlmcx._report.canvas import GREY, INK, POORLY_KNOWN, SKY, Panel, Panels, label_axes
@@ -41,13 +42,13 @@ class Plane:
             raise StudyError(f"The mesh has no area to show: its extent is {self.ranges}.")
         self.box = np.array([self.ranges[axis] for axis in self.axes])
         self.ratio = float(np.divide(*np.ptp(self.box, axis=1)))
-        if geometry.is_outlined(mesh):
-            self._edges = geometry.boundary(mesh)
+        if location.is_outlined(mesh):
+            self._edges = location.boundary(mesh)
         else:
             self._lines, points = geometry.raster(self.ranges, _PIXELS)
             # A plane between two layers of cells shows one of them, not whichever round-off picks.
             points += 1e-4 * np.ptp(mesh.centres, axis=0) * ~np.isin(mesh.axes, self.axes)
-            self._cells, self._inside = geometry.nearest_cells(mesh, points)
+            self._cells, self._inside = location.nearest_cells(mesh, points)
 
     def block(self, groups: Sequence[Sequence[Panel]]) -> Panels:
         """Groups of panels: each in a column if the domain is squarish, else in a row.
@@ -65,7 +66,7 @@ class Plane:
         mesh = self.mesh
         style: dict[str, Any] = {**colour_scale(values), **colours, "rasterized": True}
         artist: ScalarMappable
-        if not geometry.is_outlined(mesh):
+        if not location.is_outlined(mesh):
             pixels = np.where(self._inside, values[self._cells], np.nan).reshape(_PIXELS, -1)
             artist = ax.pcolormesh(*self._lines, pixels.T, shading="nearest", **style)
         else:
@@ -78,14 +79,14 @@ class Plane:
         label_axes(ax, x, y, labelled(title, units) + where, grid=False)
         ax.set(xlim=self.box[0], ylim=self.box[1])
         ax.locator_params(nbins=5)
-        colour_bar(ax, artist)
+        _colour_bar(ax, artist)
 
-    def stipple(self, ax: Axes, marked: geometry.Mask) -> None:
+    def stipple(self, ax: Axes, marked: walls.Mask) -> None:
         """Evenly spaced dots over the cells whose standard deviation is poorly known."""
         if marked.any():
             points = geometry.raster(self.ranges, _DOTS)[1]
-            nearest = geometry.nearest_cells(self.mesh, points)[0]
-            points = points[marked[nearest] & geometry.contains(self.mesh, points)]
+            nearest = location.nearest_cells(self.mesh, points)[0]
+            points = points[marked[nearest] & location.contains(self.mesh, points)]
             if len(points):
                 ax.plot(*(points[:, self.mesh.axes.index(axis)] for axis in self.axes), **_STIPPLE)
 
@@ -97,11 +98,11 @@ def draw_surface(
     values: Floats,
     title: str,
     units: str,
-    marked: geometry.Mask | None = None,
+    marked: walls.Mask | None = None,
     **colours: Any,
 ) -> None:
     """A wall patch in 3-D, seen along its thinnest axis with a square for each face."""
-    faces = np.flatnonzero(geometry.patch_names(mesh) == patch)
+    faces = np.flatnonzero(walls.patch_names(mesh) == patch)
     thinnest = int(np.argmin(np.ptp(mesh.centres[faces], axis=0)))
     faces = faces[np.argsort(mesh.centres[faces, thinnest])]
     style: dict[str, Any] = {**colours, "marker": "s", "lw": 0}
@@ -111,7 +112,7 @@ def draw_surface(
         ax.plot(x[marked[faces]], y[marked[faces]], **_STIPPLE)
     x, y = (labelled(axis, mesh.units) for axis in np.delete(mesh.axes, thinnest))
     label_axes(ax, x, y, labelled(title, units) + (f" on {patch}" if patch else ""), grid=False)
-    colour_bar(ax, marks)
+    _colour_bar(ax, marks)
 
 
 def _cells(ax: Axes, mesh: Mesh, values: Floats, style: dict[str, Any]) -> ScalarMappable:
@@ -120,7 +121,7 @@ def _cells(ax: Axes, mesh: Mesh, values: Floats, style: dict[str, Any]) -> Scala
     if len(shape) == 2 and np.array_equal(mesh.corners, quad_corners(*shape)):
         x, y = mesh.vertices.T.reshape(2, shape[0] + 1, -1)
         return ax.pcolormesh(x, y, values.reshape(shape), **style)
-    polygons = mesh.vertices[geometry.outlines(mesh)]
+    polygons = mesh.vertices[location.outlines(mesh)]
     cells = PolyCollection(polygons, array=values, linewidths=0, antialiased=False, **style)  # type: ignore[arg-type]
     ax.add_collection(cells)
     return cells
@@ -141,7 +142,7 @@ def magnitude_scale(values: Floats) -> dict[str, Any]:
     return {"cmap": "magma", "norm": Normalize(0, np.nanmax(values, initial=0) or 1)}
 
 
-def colour_bar(ax: Axes, artist: ScalarMappable) -> None:
+def _colour_bar(ax: Axes, artist: ScalarMappable) -> None:
     inch = ax.figure.dpi / ax.bbox.width
     bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1 + 0.08 * inch, 0, 0.12 * inch, 1)))
     bar.locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])

@@ -10,9 +10,9 @@ import xarray as xr
 
 from mlmcx._errors import StudyError
 from mlmcx._estimators.queries import ArchiveLike, queries
+from mlmcx._meshes import location, walls
 from mlmcx._meshes.mesh import AXES
 from mlmcx._meshes.transfer import interpolation
-from mlmcx._report import geometry
 from mlmcx._report.estimates import QuantityMoments, estimate
 from mlmcx._tables.columns import Columns, read_table
 from mlmcx._tables.zones import Zones
@@ -115,11 +115,11 @@ class Comparison:
     values: Floats
     gap: Floats
     std: Floats
-    poorly_known: geometry.Mask
+    poorly_known: walls.Mask
     patches: np.ndarray
     outside: int
 
-    def shares(self, chosen: geometry.Mask | slice = slice(None)) -> dict[str, float]:
+    def shares(self, chosen: walls.Mask | slice = slice(None)) -> dict[str, float]:
         gap, std = self.gap[chosen], self.std[chosen]
         return {
             "one_sigma": float(np.mean(gap <= std)),
@@ -129,7 +129,7 @@ class Comparison:
             "outside": self.outside,
         }
 
-    def sentence(self, chosen: geometry.Mask | slice = slice(None)) -> str:
+    def sentence(self, chosen: walls.Mask | slice = slice(None)) -> str:
         text = "{one_sigma:.0%} of {points:,} points within 1 std, {two_sigma:.0%} within 2"
         return f"{self.label}: {text.format(**self.shares(chosen))}"
 
@@ -179,21 +179,13 @@ def compare(field: QuantityMoments, reference: Reference, patch: str | None = No
         axes = given or axes[:1]
     label, coords = gather(reference, [*axes, field.name])
     values = coords.pop(field.name)
-    if len(axes) < len(mesh.axes):
-        points, inside = geometry.along_wall(mesh, axes[0], coords[axes[0]], patch)
-    else:
-        points = np.column_stack(list(coords.values()))
-        inside = (geometry.near_wall if field.on_wall else geometry.contains)(mesh, points)
+    inside, points, nearest, patches = location.locate(mesh, coords, patch, on_wall=field.on_wall)
     if not inside.any():
-        spans = zip(mesh.axes, geometry.bounds(mesh), strict=True)
         raise StudyError(
-            "No reference point lies in the mesh, which spans "
-            + ", ".join(f"{axis} = {low:.4g} to {high:.4g}" for axis, (low, high) in spans)
-            + ". Convert the data to the archive's coordinates and units."
+            f"No reference point lies in the mesh, which spans {location.extent(mesh)}. Convert "
+            "the data to the archive's coordinates and units."
         )
-    points, values = points[inside], values[inside]
-    nearest = geometry.nearest_cells(mesh, points)[0]
-    patches = geometry.patch_names(mesh)[nearest]
+    values = values[inside]
     matrix = interpolation(mesh, points, patches)
     return Comparison(
         label,

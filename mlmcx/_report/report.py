@@ -17,11 +17,13 @@ from mlmcx._report import (
     lines,
     posterior,
     sensitivity,
+    sensitivity_map,
     summary_data,
+    summary_rows,
 )
 from mlmcx._report.canvas import Figure, image
-from mlmcx._report.estimates import estimates
-from mlmcx._report.formatting import counted
+from mlmcx._report.estimates import closure_kind, estimates
+from mlmcx._report.formatting import Data, counted
 from mlmcx._report.html import flattened
 from mlmcx._report.markup import Html, card, data_url, fact_table, join, page, table, tag
 from mlmcx._report.reference import has_column
@@ -54,13 +56,13 @@ def report_html(
     content = card(
         tag("h1", data["name"]),
         tag("p", data["description"]),
-        tag("p", summary_data.status_line(data), class_="dim"),
+        tag("p", summary_rows.status_line(data), class_="dim"),
         tag("p", data["reason"], class_="note") if data["reason"] else None,
         tag("h2", "Answer"),
         *(tag("p", sentence) for sentence in verdict(data)),
         table(budget_rows(data)) if data["uncertainty"] else None,
-        table(summary_data.answer_rows(data)),
-        fact_table(summary_data.facts(data)),
+        table(summary_rows.answer_rows(data)),
+        fact_table(summary_rows.facts(data)),
         tag("h2", "Warnings"),
         *(findings or [tag("p", "The diagnostics found nothing.")]),
         _failures(archive),
@@ -70,8 +72,8 @@ def report_html(
         join(tag("h2", "Against the reference"), *compared) if compared else None,
         _section("Where the closure matters", _sensitivity(archive, name)),
         tag("h2", "Levels"),
-        tag("p", summary_data.level_caption(name), class_="dim"),
-        table(summary_data.level_rows(data["levels"])),
+        tag("p", summary_rows.level_caption(name), class_="dim"),
+        table(summary_rows.level_rows(data["levels"])),
         *_figures(_method(archive, name)),
         _section("Input", _input(archive)),
         tag("h2", "To run it again"),
@@ -98,7 +100,7 @@ def _section(title: str, plots: Iterator[Plot]) -> Html | None:
     return join(tag("h2", title), *figures) if figures else None
 
 
-def _calibration(archive: ArchiveQueries, data: calibration.Data) -> Html:
+def _calibration(archive: ArchiveQueries, data: Data) -> Html:
     plots: list[Plot] = [
         (
             "Bars reach two errors each way. A dotted curve is predicted without the data there.",
@@ -112,7 +114,7 @@ def _calibration(archive: ArchiveQueries, data: calibration.Data) -> Html:
 
 def _results(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
     yield "The multilevel mean and standard deviation.", partial(fields.overview, archive, name)
-    if inputs.closure_kind(archive):
+    if closure_kind(archive):
         if {"u", "v"} <= set(archive.quantities):
             yield "The mean flow in the plane.", partial(fields.streamlines, archive)
         if "tau_w" in archive.quantities and "tau_w" not in fields.overview_names(archive, name):
@@ -126,7 +128,7 @@ def _sensitivity(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
     if sensitivity.adjoint_levels(archive) and sensitivity.scalars(archive):
         caption = "How far a change of the closure at each place moves these numbers."
         chosen = name if archive.is_scalar(name) else None
-        yield caption, partial(sensitivity.sensitivity, archive, chosen)
+        yield caption, partial(sensitivity_map.sensitivity, archive, chosen)
 
 
 def _bounds(archive: ArchiveQueries, name: str, bounds: xr.Dataset) -> Html:
@@ -181,7 +183,7 @@ def _method(archive: ArchiveQueries, name: str) -> Iterator[Plot]:
 
 
 def _input(archive: ArchiveQueries) -> Iterator[Plot]:
-    kind = inputs.closure_kind(archive)
+    kind = closure_kind(archive)
     if kind:
         yield "The input of sample 0 on the finest level.", partial(inputs.realization, archive)
     if kind == "rrst":

@@ -1,11 +1,9 @@
 """What a summary says of a study on agglomerated levels: which solver its answer is from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from mlmcx._report.formatting import counted, number
-
-Data = Mapping[str, Any]
+from mlmcx._report.formatting import Data, Rows, counted, number
 
 
 def solver_data(attrs: Sequence[Data], levels: Sequence[Data]) -> dict[str, Any]:
@@ -31,7 +29,7 @@ def solver_data(attrs: Sequence[Data], levels: Sequence[Data]) -> dict[str, Any]
     return {"solver": found}
 
 
-def solver_facts(data: Data, quantity: str) -> list[list[str]]:
+def solver_facts(data: Data, quantity: str) -> Rows:
     """A label and a sentence each."""
     if not data["complete"]:
         return [["Mesh", "The last level, your own mesh, has no samples yet. Resume the run."]]

@@ -8,8 +8,8 @@ from rich.table import Table
 from rich.text import Text
 
 from mlmcx._estimators.queries import ArchiveLike, queries
-from mlmcx._report import calibration, summary_data
-from mlmcx._report.formatting import printable
+from mlmcx._report import calibration, summary_data, summary_rows
+from mlmcx._report.formatting import Rows, printable
 from mlmcx._report.verdict import budget_rows, verdict
 
 _IN_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
@@ -21,7 +21,7 @@ def plain_text(console: Console, words: object, style: str = "") -> Text:
     return Text(shown.encode(console.encoding, "replace").decode(console.encoding), style)
 
 
-def plain_table(console: Console, rows: summary_data.Rows) -> Table:
+def plain_table(console: Console, rows: Rows) -> Table:
     """A table whose first row holds the headings."""
     text = partial(plain_text, console)
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
@@ -43,7 +43,7 @@ def print_summary(
 
     about = f": {data['description']}" if data["description"] else ""
     console.print(text(data["name"], "bold") + text(about))
-    console.print(text(summary_data.status_line(data), "dim"), soft_wrap=True)
+    console.print(text(summary_rows.status_line(data), "dim"), soft_wrap=True)
     if data["reason"]:
         console.print(text(data["reason"]))
     if data["quantity"] is None:
@@ -56,14 +56,14 @@ def print_summary(
                 text(sentence, "bold" if sentence is sentences[0] else ""), soft_wrap=True
             )
         console.print("", table(budget_rows(data)))
-    console.print("", table(summary_data.answer_rows(data)), "")
+    console.print("", table(summary_rows.answer_rows(data)), "")
     if "calibration" in data:
         console.print(text(calibration.CAPTION, "dim"))
         console.print(table(calibration.calibration_rows(data["calibration"])), "")
-    console.print(text(summary_data.level_caption(data["quantity"]), "dim"))
-    console.print(table(summary_data.level_rows(data["levels"])), "")
+    console.print(text(summary_rows.level_caption(data["quantity"]), "dim"))
+    console.print(table(summary_rows.level_rows(data["levels"])), "")
     lines = Table.grid("", "", padding=(0, 2))
-    for label, sentence in summary_data.facts(data):
+    for label, sentence in summary_rows.facts(data):
         lines.add_row(text(label, "bold"), text(sentence))
     console.print(lines)
     for finding in data["diagnostics"]:

@@ -1,7 +1,6 @@
 """The error budget in plain words: the value, how far off it can be, why, and what would help."""
 
 import shlex
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,7 @@ import xarray as xr
 from mlmcx._estimators.grid_convergence import Convergence
 from mlmcx._estimators.pairs import average, norm
 from mlmcx._estimators.queries import ArchiveQueries
-from mlmcx._report.formatting import labelled, number
-
-Data = Mapping[str, Any]
+from mlmcx._report.formatting import Data, Rows, labelled, number
 
 _BANDS = {"closure": 2, "mesh": 1, "sampling": 2}
 """What turns each part into a band of about 95%."""
@@ -45,7 +42,7 @@ def budget_data(archive: ArchiveQueries, name: str, budget: xr.Dataset) -> dict[
     }
 
 
-def budget_rows(data: Data) -> list[list[str]]:
+def budget_rows(data: Data) -> Rows:
     """A row for each quantity, with bands of about 95%."""
     rows = [["quantity", "value", f"± {_spread(data)}", "± mesh", "± sampling", "order"]]
     for name, budget in data["uncertainty"].items():

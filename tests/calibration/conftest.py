@@ -3,8 +3,8 @@ import pytest
 import tomli_w
 
 import mlmcx
+from mlmcx._meshes.location import contains
 from mlmcx._meshes.transfer import interpolation
-from mlmcx._report.geometry import contains
 from mlmcx._study_file import study_from_tables
 
 HILL = {

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mlmcx._cli.export import _statistics
+from mlmcx._cli.export_fields import _statistics
 from mlmcx._estimators.queries import queries
 
 

@@ -274,3 +274,14 @@ def test_whole_numbers_are_drawn_as_their_distribution_function(tmp_path):
     archive = study.run(tmp_path / "a.zarr", samples=[100], workers=0)
     heights = np.unique(drawn(plot.field(archive)).axes[0].lines[0].get_ydata())
     assert heights == pytest.approx([0, 1 - float(archive.mean("q")), 1])
+
+
+def test_a_named_patch_counts_only_its_own_points(duct):
+    """Also where the data give both coordinates. They lie on the walls y = 1, y = 1 and z = 1."""
+    data = points(y=np.array([1, 1, 0.3]), z=np.array([0.2, 0.4, 1]), tau_w=np.zeros(3))
+    mesh = duct.mesh("tau_w")
+    patch = str(mesh.patches[np.argmax(mesh.centres[:, 0] - mesh.centres[:, 1])])
+    assert plot.coverage(duct, data, "tau_w")["points"] == 3
+    assert plot.coverage(duct, data, "tau_w", patch=patch)["points"] == 2
+    with pytest.raises(StudyError, match="no patch 'roof'"):
+        plot.coverage(duct, data, "tau_w", patch="roof")

@@ -9,7 +9,8 @@ import mlmcx
 from mlmcx._report import formatting
 from mlmcx._report.progress import ProgressLog, terminal_progress
 from mlmcx._report.summary import print_summary
-from mlmcx._report.summary_data import facts, summary_data
+from mlmcx._report.summary_data import summary_data
+from mlmcx._report.summary_rows import facts
 from mlmcx._sampling.progress import LevelProgress, Progress
 from mlmcx._storage.writer import Writer
 
@@ -95,6 +96,7 @@ def test_the_log_of_a_long_job_stays_short():
         (formatting.with_error(10.450584, 0.00123), "10.4506 ± 0.0012"),
         (formatting.with_error(3.4655, 0.2), "3.47 ± 0.2"),
         (formatting.with_error(2.5, None), "2.5"),
+        (formatting.with_error(0.0, 0.0014), "0 ± 0.0014"),
         (formatting.number(float("nan")), "-"),
         (formatting.duration(0.0123), "12.3 ms"),
         (formatting.duration(9000), "2.5 h"),

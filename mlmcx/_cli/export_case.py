@@ -1,0 +1,65 @@
+"""An archive's flow made again in OpenFOAM, and one of its samples as a case."""
+
+from pathlib import Path
+from typing import Any
+
+from mlmcx._errors import StudyError
+from mlmcx._estimators.queries import ArchiveQueries
+from mlmcx._flows.case.agglomerated import AgglomeratedCase
+from mlmcx._openfoam.level import OpenFoamLevel
+from mlmcx._openfoam.solver import OpenFoamSolver
+from mlmcx._openfoam.standalone import write_case
+from mlmcx._rans.inputs import stored_noise
+from mlmcx._rans.level import RansLevel
+from mlmcx._rans.model import RansModel
+from mlmcx._rans.posterior import Posterior
+from mlmcx._study_file import study_from_record
+
+
+def write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) -> None:
+    """The input is drawn by the study's own solver, whose baseline it perturbs.
+
+    OpenFOAM cannot take merged cells, so the noise of such a level is solved on the user's mesh.
+    """
+    counts = [dataset.sizes["sample"] for dataset in archive.levels]
+    if level >= len(counts) or number >= counts[level]:
+        raise StudyError(
+            f"There is no sample {number} on level {level}: the levels hold {counts} samples, and "
+            "both count from 0."
+        )
+    model = stored_model(archive).conditioned(Posterior.stored(archive.levels[level]))
+    noise = stored_noise(archive.levels[level], archive.study, level)
+    z = noise(archive.study["seed"], level, number)
+    if isinstance(model.solver, AgglomeratedCase):
+        solver: OpenFoamSolver = model.solver.in_openfoam()
+        model, level = model.with_levels(1), 0
+    else:
+        solver = in_openfoam(archive, model, level)[0]
+    prepared: RansLevel | None = None
+    flow: OpenFoamLevel | None = None
+    for below in range(level + 1):
+        prepared, flow = model.prepare(below, prepared), solver.prepare(below, flow)
+    assert prepared is not None and flow is not None
+    drawn = prepared.realize(z)
+    write_case(out, flow.case(drawn.nu_t, drawn.tau), flow.solved.mesh)
+
+
+def stored_model(archive: ArchiveQueries) -> RansModel:
+    if "flow" not in archive.study.get("tables", {}):
+        raise StudyError(f"{archive.path} holds no flow. Use --format vtk or netcdf.")
+    loaded = study_from_record(archive.study)
+    if loaded.record["identity"] != archive.study["identity"]:
+        raise StudyError(f"The case or its inputs have changed since {archive.path} was written.")
+    assert isinstance(loaded.model, RansModel)
+    return loaded.model
+
+
+def in_openfoam(archive: ArchiveQueries, model: Any, level: int) -> tuple[OpenFoamSolver, int]:
+    """The archive's flow in OpenFOAM, whichever solver made the archive, and a level's number."""
+    if isinstance(model.solver, AgglomeratedCase):
+        return model.solver.user, 0
+    if not isinstance(model.solver, OpenFoamSolver):
+        tables = archive.study["tables"]
+        tables = tables | {"flow": tables["flow"] | {"solver": "openfoam"}}
+        model = study_from_record(archive.study | {"tables": tables}).model
+    return model.solver, level

@@ -1,0 +1,104 @@
+"""The statistics of an archive's fields, written for ParaView or OpenFOAM."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import dask
+
+from mlmcx._cli.export_case import in_openfoam, stored_model
+from mlmcx._errors import ArchiveError, MlmcxError, StudyError
+from mlmcx._estimators.queries import ArchiveQueries
+from mlmcx._flows.case.agglomerated import AgglomeratedCase
+from mlmcx._flows.case.vtk import write_solid
+from mlmcx._meshes.dataset import mesh_from_dataset
+from mlmcx._meshes.mesh import Mesh
+from mlmcx._meshes.vtk import write_vtu
+from mlmcx._openfoam.export import Columns, write_fields, write_polyhedra
+from mlmcx._report.sensitivity import adjoint_levels, scalars, sensitivities
+
+
+def write_openfoam(archive: ArchiveQueries, quantities: Sequence[str], out: Path) -> None:
+    level, _, columns = _statistics(archive, quantities)
+    write_fields(out, *in_openfoam(archive, stored_model(archive), level), columns)
+
+
+def write_vtk(archive: ArchiveQueries, quantities: Sequence[str], out: Path) -> None:
+    level, meshes, columns = _statistics(archive, quantities)
+    solid = any(len(mesh.axes) == 3 for mesh in meshes.values())
+    if solid and archive.levels[level].attrs.get("flow") == "case":
+        try:
+            return _write_cells(archive, level, columns, out)
+        except StudyError as error:
+            click.echo(f"Writing points in place of cells. {error}", err=True)
+    out.mkdir(parents=True, exist_ok=True)
+    for dim, mesh in meshes.items():
+        fields = {name: values for name, (_, values) in columns[dim].items()}
+        write_vtu(out / (re.sub(r"\W", "_", dim) + ".vtu"), mesh, fields)
+
+
+def _write_cells(
+    archive: ArchiveQueries, level: int, columns: dict[str, Columns], out: Path
+) -> None:
+    """The true cells of a solid case: by ``foamToVTK``, unless the study needs no OpenFOAM."""
+    model = stored_model(archive)
+    solver, level = in_openfoam(archive, model, level)
+    if not (isinstance(model.solver, AgglomeratedCase) and model.solver.offline):
+        return write_polyhedra(out, solver, level, columns)
+    case, mesh, _ = solver.meshed(level)
+    fields = {dim: {name: x for name, (_, x) in own.items()} for dim, own in columns.items()}
+    write_solid(out, mesh, solver.qoi(level, case, mesh).walls, fields)
+
+
+def _statistics(
+    archive: ArchiveQueries, quantities: Sequence[str]
+) -> tuple[int, dict[str, Mesh], dict[str, Columns]]:
+    """The level that the estimates lie on, and its meshes and columns by dimension."""
+    names = quantities or [name for name in archive.quantities if archive.mesh(name) is not None]
+    if not names:
+        raise ArchiveError(f"{archive.path} has no fields on a mesh. Use --format netcdf.")
+    lazy = {}
+    for name in names:
+        if archive.mesh(name) is None:
+            raise StudyError(
+                f"{name} is not a field on a mesh. `mlmcx status` shows its statistics."
+            )
+        average, std = archive.estimate("mean", name), archive.estimate("std", name)
+        lazy[name] = average.labelled(), std.labelled(), average.labelled_error()
+    meshes: dict[str, Mesh] = {}
+    columns: dict[str, Any] = {}
+    computed, relative = dask.compute(lazy, {q: archive.std_relative_error(q) for q in lazy})
+    for name, estimates in computed.items():
+        mean = estimates[0]
+        level, (dim,) = max(mean.attrs["levels"]), mean.dims
+        if any(estimate.shape != mean.shape for estimate in estimates):
+            raise ArchiveError(f"Level {level} has too few samples for a variance. Run more.")
+        attrs = archive.levels[level].attrs
+        if attrs.get("shared_baseline") and not attrs.get("exact"):
+            raise ArchiveError(f"{archive.path} lacks its last level so far. Resume its run first.")
+        meshes[dim] = mesh_from_dataset(archive.levels[level], dim)
+        found = dict(zip(("mean", "std", "error"), estimates, strict=True))
+        found["std_error"] = found["std"] * relative[name]
+        if f"{name}_baseline" in archive.levels[level]:
+            found["baseline"] = archive.levels[level][f"{name}_baseline"]
+        for statistic, array in found.items():
+            units = mean.attrs.get("units", "1")
+            columns.setdefault(dim, {})[f"{name}_{statistic}"] = units, array.values
+    if not quantities and "cell" in columns:
+        columns["cell"] |= _sensitivities(archive, len(meshes["cell"]))
+    return level, meshes, columns
+
+
+def _sensitivities(archive: ArchiveQueries, cells: int) -> Columns:
+    """A column for each scalar, if a level with that many cells has an adjoint."""
+    levels = [k for k in adjoint_levels(archive) if archive.levels[k].sizes["cell"] == cells]
+    if not (levels and scalars(archive)):
+        return {}
+    try:
+        fields = sensitivities(archive, scalars(archive), level=levels[-1])
+    except MlmcxError as error:
+        click.echo(f"Leaving out the sensitivities. {error}", err=True)
+        return {}
+    return {str(field.name): (field.attrs["units"], field.values) for field in fields}
