@@ -32,10 +32,6 @@ class TimedOut(SampleFailure):
     """A solve ran past its time limit."""
 
 
-class FailedSamplesWarning(RuntimeWarning):
-    """A run has ended with failed samples. The summary says so too."""
-
-
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The sentence that follows 'unknown word': the closest choice, or all of them."""
     choices = list(choices)

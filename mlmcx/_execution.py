@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlmcx._adaptive.driver import run_to_goal
 from mlmcx._adaptive.goal import Scope
-from mlmcx._errors import ArchiveError, FailedSamplesWarning, StudyError
+from mlmcx._errors import ArchiveError, StudyError
 from mlmcx._estimators.failures import failed_samples
 from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._report.formatting import printable
@@ -61,7 +61,11 @@ class Execution:
             self._connect()
 
     def execute(
-        self, stop: threading.Event | None = None, opened: Callable[[], None] = lambda: None
+        self,
+        stop: threading.Event | None = None,
+        opened: Callable[[], None] = lambda: None,
+        *,
+        warn_of_failures: bool = True,
     ) -> Path:
         """Run until done or until ``stop`` is set. ``opened`` hears when the archive is ours."""
         model, interrupts, stop = self._study.model, Interrupts(), stop or threading.Event()
@@ -102,12 +106,12 @@ class Execution:
             driver.report(outcome["state"])
         if outcome.get("warn"):
             warnings.warn(outcome["reason"], RuntimeWarning, stacklevel=3)
-        elif any(backlog.failed for backlog in driver.backlogs):
+        elif warn_of_failures and any(backlog.failed for backlog in driver.backlogs):
             stored = ArchiveQueries.open(self.path)
             tables = stored.tables(stored.main_quantity())
             statistics = tables.statistics().compute(scheduler="synchronous")
             if found := failed_samples(tables, statistics, stored.snapshot.reasons):
-                warnings.warn(printable(found[0]), FailedSamplesWarning, stacklevel=3)
+                warnings.warn(printable(found[0]), RuntimeWarning, stacklevel=3)
         return self.path
 
     def _sample(self, driver: Driver, stop: threading.Event) -> dict[str, Any]:

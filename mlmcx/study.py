@@ -280,9 +280,17 @@ class Study:
         return forecast(snapshot.stored, settings, Scope.of(settings, study.model))
 
     def bounds(
-        self, *, level: int | None = None, delta: float = 1.0, blending: float = 0.1
+        self,
+        *,
+        level: int | None = None,
+        delta: float = 1.0,
+        blending: float = 0.1,
+        client: Any = None,
+        runner: PathLike | None = None,
+        workers: int | None = None,
+        progress: Callable[..., None] | None = None,
     ) -> xr.Dataset:
-        """The flow's baseline and its five eigenspace perturbations, solved in this process.
+        """The flow's baseline and its five eigenspace perturbations.
 
         The eigenvalues of the baseline's anisotropy b = R / 2k - I / 3 move towards the one-, two-
         or three-component limit: "1c", "2c" and "3c". "p1c1" and "p1c2" are the first two with the
@@ -299,6 +307,9 @@ class Study:
         blending
             The moderation, from 0 for the baseline to 1 for all of R*: SU2's UQ_URLX. Below 1,
             the blended stress of "p1c1" and "p1c2" does not have the eigenvalues of R*.
+        client, runner, workers, progress
+            As for ``run``. By default each solve gets a local worker, up to one a core. The
+            built-in duct and hill, which solve sooner than a worker starts, use this process.
 
         Returns
         -------
@@ -315,11 +326,10 @@ class Study:
         >>> drag.idxmin().item(), drag.idxmax().item()
         ('p1c1', '1c')
         """
-        from mlmcx._rans.bounds import eigenspace_bounds
+        from mlmcx._bounds import eigenspace_bounds
 
-        study = self._loaded
-        options = {"level": level, "delta": delta, "blending": blending}
-        return eigenspace_bounds(study.model, study.sampling, study.record, **options)
+        where = {"client": client, "runner": runner, "workers": workers, "progress": progress}
+        return eigenspace_bounds(self._loaded, level=level, delta=delta, blending=blending, **where)
 
     def _job(self, out: PathLike, options: Mapping[str, Any]) -> Execution:
         _require_known(options, OPTIONS, "run")

@@ -9,7 +9,9 @@ from typing import Any
 import click
 from rich.console import Console
 
+from mlmcx._cli.flags import run_flags
 from mlmcx._report import envelope
+from mlmcx._report.progress import terminal_progress
 from mlmcx._report.summary import plain_table, plain_text
 from mlmcx._storage.bounds import require_replaceable, write_bounds
 from mlmcx.study import Study
@@ -31,17 +33,15 @@ def _share(name: str, text: str) -> Any:
 @_share("delta", "How far the eigenvalues move to their corner, as SU2's UQ_DELTA_B.")
 @_share("blending", "The moderation: how much of the change acts, as SU2's UQ_URLX.")
 @click.option("--solver", type=click.Choice(["builtin", "openfoam"]), help="Replaces the study's.")
+@run_flags("runner", "workers")
 def command(source: str, out: str | None, solver: str | None, **options: Any) -> None:
     """Solve the five eigenspace perturbations of STUDY's flow, and print and store them."""
     study, stem = Study.load(source, solver=solver), Path(source).stem
     path = Path(f"{stem}-bounds.zarr" if out is None else out).expanduser()
     require_replaceable(path)
-    with (
-        warnings.catch_warnings(record=True) as raised,
-        Console(stderr=True).status("Solving the baseline and five perturbations"),
-    ):
+    with warnings.catch_warnings(record=True) as raised, terminal_progress() as progress:
         warnings.simplefilter("always", RuntimeWarning)
-        bounds = study.bounds(**options)
+        bounds = study.bounds(progress=progress, **options)
     console = Console(width=max(Console().width, _TABLE_WIDTH))
     console.print(plain_text(console, f"{study.name}: eigenspace bounds", "bold"))
     console.print(plain_text(console, envelope.caption(bounds), "dim"), soft_wrap=True)

@@ -21,6 +21,10 @@ def coarse_name(quantity: str) -> str:
     return f"{quantity}_coarse"
 
 
+def baseline_name(quantity: str) -> str:
+    return f"{quantity}_baseline"
+
+
 def finer_baselines_name(quantity: str) -> str:
     """The baselines of finer meshes up to the shared one, whose widths are ``FINER_H``."""
     return f"{quantity}_finer_baselines"

@@ -124,9 +124,30 @@ def test_only_the_last_mesh_has_to_converge_and_some_perturbation_must(duct, sol
         duct.bounds(level=0)
 
 
+def test_workers_give_what_this_process_gives(duct, solves):
+    heard = []
+    on_workers = duct.bounds(level=1, workers=2, progress=heard.append)
+    assert not solves
+    xr.testing.assert_identical(on_workers, duct.bounds(level=1))
+    assert [(x.level, x.done, x.target) for x in heard[-1].levels] == [(1, 5, 5)]
+    assert heard[-1].workers == 2
+
+
+def test_the_command_takes_a_runner(solves):
+    assert "Did you mean 'slurm'" in cli("bounds", "duct-rrst-1", "--runner", "slrum", code=1)
+    assert not solves
+
+
 @pytest.mark.parametrize(
     "options",
-    [{"delta": 1.5}, {"blending": -0.1}, {"blending": np.nan}, {"level": -1}, {"level": 1.5}],
+    [
+        {"delta": 1.5},
+        {"blending": -0.1},
+        {"blending": np.nan},
+        {"level": -1},
+        {"level": 1.5},
+        {"workers": -1},
+    ],
 )
 def test_a_wrong_option_is_named(duct, options):
     with pytest.raises(StudyError, match=next(iter(options))):

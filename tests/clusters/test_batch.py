@@ -120,6 +120,13 @@ def test_openfoam_runs_through_the_pbs_commands(runner, need, tmp_path):
     assert_same_samples("pbs.zarr", "local.zarr")
 
 
+def test_bounds_are_solved_in_a_job(runner, tmp_path):
+    study, logs = mlmcx.Study.load("duct-rrst-1"), tmp_path / "logs"
+    found = study.bounds(level=0, runner=runner(logs=str(logs)))
+    xr.testing.assert_identical(found, study.bounds(level=0))
+    assert len(list(logs.iterdir())) == 1
+
+
 @pytest.fixture
 def mpi(need, monkeypatch):
     """These tests run as root, and their SLURM claims more cores than the machine has."""

@@ -13,7 +13,7 @@ def gaps(study, name, gap, **options):
     """For each perturbation, the solvers' difference as a share of its change of the baseline."""
     changes = []
     for solver in "openfoam", "builtin":
-        bounds = mlmcx.Study.load(study, solver=solver).bounds(**options)
+        bounds = mlmcx.Study.load(study, solver=solver).bounds(workers=0, **options)
         assert bounds.attrs["solver"] == solver
         changes.append(
             bounds.isel(perturbation=slice(1, None)) - bounds.isel(perturbation=0, drop=True)

@@ -41,7 +41,7 @@ def test_each_perturbation_changes_the_channel_as_the_closed_form_says(study, ch
 
 
 def test_merged_levels_serve_too_and_return_the_baseline(study, channel):
-    bounds = study.bounds(level=0, blending=0)
+    bounds = study.bounds(level=0, blending=0, workers=0)
     assert bounds.sizes["cell"] < channel.y.size / 2
     assert bounds.u.std("perturbation").max() < 1e-9
     with pytest.raises(mlmcx.StudyError, match="levels 0 to 1"):
