@@ -40,6 +40,11 @@ class Layout:
     attrs: Mapping[str, object] = field(default_factory=dict)
     arrays: Mapping[str, xr.Variable] = field(default_factory=dict)
 
+    @property
+    def lengths(self) -> dict[str, int]:
+        """The length of every dimension on this level."""
+        return {**self.sizes, **{dim: len(mesh) for dim, mesh in self.meshes.items()}}
+
 
 class Noise(Protocol):
     """A level's random input as numbers, for sample ``first`` or a ``block`` from there on."""

@@ -12,7 +12,7 @@ from mlmcx._errors import StudyError, suggest
 from mlmcx._model import Model, NoiseKind
 from mlmcx._resources import shipped
 from mlmcx._sampling.depth import fitted
-from mlmcx._sampling.function import ModelSettings, model_from_settings
+from mlmcx._sampling.model_table import ModelSettings, model_from_settings
 from mlmcx._sampling.settings import SamplingSettings
 from mlmcx._settings import Section, Seed, read_toml, validate
 from mlmcx._storage.manifest import METADATA

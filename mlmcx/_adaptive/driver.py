@@ -1,6 +1,7 @@
 """An adaptive run: the controller's rounds, carried out by a driver."""
 
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 from mlmcx._adaptive.allocation import Allocation
@@ -46,8 +47,10 @@ def run_to_goal(
 def _lacking_space(driver: Driver, forecast: Allocation | None) -> str | None:
     if forecast is None:
         return None
-    pairs = list(zip(forecast.counts, driver.backlogs, strict=False))
-    size = sum((n - b.target) * (b.sample_bytes or SMALLEST_SAMPLE) for n, b in pairs)
+    each = [backlog.sample_bytes or SMALLEST_SAMPLE for backlog in driver.backlogs]
+    # The samples of a level to be added are at least as large as the last one's.
+    levels = zip_longest(forecast.counts, driver.targets, each, fillvalue=0)
+    size = sum(max(count - asked, 0) * (one or each[-1]) for count, asked, one in levels)
     lack = lacking_space(driver.writer.path, size)
     return lack and f"That would take about {sum(forecast.counts):.2g} samples, which {lack}."
 

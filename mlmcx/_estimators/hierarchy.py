@@ -12,7 +12,7 @@ from mlmcx._meshes.dataset import mesh_dims, mesh_from_dataset, mesh_name
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._model import Quantity
 from mlmcx._storage.batch import Status
-from mlmcx._storage.names import coarse_name
+from mlmcx._storage.names import baseline_name, coarse_name
 from mlmcx._storage.reader import prolongation
 from mlmcx._types import Floats, Ints
 
@@ -171,7 +171,7 @@ class Hierarchy:
             return 0.0
 
         def baseline(at: int) -> Member:
-            rows = {n: self.stored[at][f"{n}_baseline"].values[None] for n in variable.inputs}
+            rows = {n: self.stored[at][baseline_name(n)].values[None] for n in variable.inputs}
             return self._member(variable, at, rows)
 
         pair = Block(1, np.zeros(1, int), (baseline(level), baseline(level - 1)))

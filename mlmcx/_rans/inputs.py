@@ -18,6 +18,7 @@ from mlmcx._meshes.dataset import mesh_from_dataset
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._rans.posterior import Posterior, ShiftedClosure, refined
 from mlmcx._sampling.noise import Normals
+from mlmcx._storage.names import baseline_name
 from mlmcx._types import Floats
 
 Source = np.random.Generator | Floats
@@ -112,8 +113,8 @@ def stored_input(dataset: xr.Dataset, record: Mapping[str, Any], level: int) -> 
         mesh,
         FieldSettings.model_validate(tables["field"]).build(domain),
         closure,
-        dataset["nu_t_baseline"].values,
-        np.column_stack([dataset[f"R_{ij}_baseline"].values for ij in COMPONENTS]),
+        dataset[baseline_name("nu_t")].values,
+        np.column_stack([dataset[baseline_name(f"R_{ij}")].values for ij in COMPONENTS]),
         dataset[f"closure_{closure.strength_name}"].values,
         Posterior.stored(dataset),
     )

@@ -22,7 +22,7 @@ from mlmcx._rans.level import RansLevel, Stage
 from mlmcx._rans.posterior import Posterior
 from mlmcx._rans.strength import Strength
 from mlmcx._sampling.noise import Normals
-from mlmcx._storage.names import FINER_H, finer_baselines_name
+from mlmcx._storage.names import FINER_H, baseline_name, finer_baselines_name
 from mlmcx._types import Floats
 
 
@@ -205,7 +205,7 @@ def _constants(flow: FlowLevel, drawn: RandomInput) -> dict[str, tuple[Quantity,
     viscosity, stress = ("m^2/s", "m^2/s^2") if metric else ("U_b H", "U_b^2")
     strength = drawn.closure.strength_name
     constants: dict[str, tuple[Quantity, float | Floats]] = {
-        "nu_t_baseline": (Quantity("cell", "baseline eddy viscosity", viscosity), drawn.nu_t),
+        baseline_name("nu_t"): (Quantity("cell", "baseline eddy viscosity", viscosity), drawn.nu_t),
         f"closure_{strength}": (Quantity("cell", f"{strength} of the closure"), drawn.strength),
     }
     if "face" in flow.meshes:
@@ -213,8 +213,8 @@ def _constants(flow: FlowLevel, drawn: RandomInput) -> dict[str, tuple[Quantity,
         constants["y_plus"] = y_plus, flow.baseline.y_plus
     for name, quantity in flow.quantities.items():
         baseline = replace(quantity, long_name=f"baseline {quantity.long_name}")
-        constants[f"{name}_baseline"] = baseline, flow.baseline.quantities[name]
+        constants[baseline_name(name)] = baseline, flow.baseline.quantities[name]
     for ij, values in zip(COMPONENTS, drawn.stress.T, strict=True):
         component = Quantity("cell", f"baseline Reynolds stress {ij}, made realizable", stress)
-        constants[f"R_{ij}_baseline"] = component, values
+        constants[baseline_name(f"R_{ij}")] = component, values
     return constants

@@ -10,6 +10,7 @@ from mlmcx._errors import SampleFailure, StudyError
 from mlmcx._flow_solver import FlowLevel
 from mlmcx._rans.inputs import stored_input
 from mlmcx._rans.study import stored_solver
+from mlmcx._storage.names import baseline_name
 from mlmcx._types import Floats
 
 
@@ -55,7 +56,7 @@ class BaselineAdjoint:
 
 def _require_same(flow: FlowLevel, dataset: xr.Dataset) -> None:
     for name in (name for name, quantity in flow.quantities.items() if quantity.dim == "cell"):
-        now, then = np.asarray(flow.baseline.quantities[name]), dataset[f"{name}_baseline"].values
+        now, then = np.asarray(flow.baseline.quantities[name]), dataset[baseline_name(name)].values
         if now.shape != then.shape or np.abs(now - then).max() > 1e-3 * np.abs(then).max() + 1e-9:
             raise StudyError(
                 f"The flow's baseline {name} is no longer the one that the archive holds. Put "

@@ -9,6 +9,7 @@ import xarray as xr
 from mlmcx._errors import StudyError, suggest
 from mlmcx._model import Layout, Quantity
 from mlmcx._sampling.results import Lengths, Rows, lengths_of, require_lengths
+from mlmcx._sampling.space import sample_bytes
 from mlmcx._storage.batch import Batch
 
 _FIXED = "An array that changes length with the level needs its meshes: pass meshes=."
@@ -55,9 +56,8 @@ class Layouts:
         return layout
 
     def sample_bytes(self, level: int) -> int:
-        """The size of a sample with its cost and status."""
         members = range(max(level - 1, 0), level + 1)
-        return 9 + 8 * sum(n or 1 for member in members for n in self._expected(member).values())
+        return sample_bytes(sum(n or 1 for k in members for n in self._expected(k).values()))
 
     def conformed(self, batch: Batch) -> Batch:
         """The batch, checked against the layout, and with NaN if it has no quantities."""
@@ -82,7 +82,7 @@ class Layouts:
 
     def _expected(self, level: int) -> Lengths:
         layout = self[level]
-        sizes = {**layout.sizes, **{dim: len(mesh) for dim, mesh in layout.meshes.items()}}
+        sizes = layout.lengths
         return {name: sizes[q.dim] if q.dim else None for name, q in layout.quantities.items()}
 
     def _completed(self, layout: Layout) -> Layout:

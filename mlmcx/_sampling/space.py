@@ -5,10 +5,15 @@ from pathlib import Path
 
 from mlmcx._files import nearest_existing
 
-SMALLEST_SAMPLE = 17
-"""The bytes of one number with its cost and status."""
-
 _COMPRESSION = 0.75
+
+
+def sample_bytes(numbers: int) -> int:
+    """The size of a sample of that many numbers, with its cost and status."""
+    return 8 * (numbers + 1) + 1
+
+
+SMALLEST_SAMPLE = sample_bytes(1)
 
 
 def lacking_space(path: Path, size: float) -> str | None:

@@ -8,6 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from mlmcx._errors import StudyError
+from mlmcx._files import nearest_existing
 
 BoundsLike = xr.Dataset | str | os.PathLike[str]
 _ATTRS = {"name", "level", "delta", "blending", "identity"}
@@ -45,7 +46,7 @@ def require_replaceable(path: Path) -> None:
             raise StudyError(
                 f"{path} exists and holds no eigenspace bounds. Give --out another name."
             ) from None
-    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    folder = nearest_existing(path.resolve().parent)
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise StudyError(f"Cannot write in {folder}. Give --out another folder.")
 

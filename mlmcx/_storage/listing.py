@@ -1,8 +1,6 @@
 """The archives in a folder."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 from mlmcx._errors import ArchiveError
 from mlmcx._storage.manifest import NotAnArchive
@@ -19,11 +17,9 @@ class Entry:
     problem: str | None = None
 
 
-def list_archives(
-    folder: Location, storage_options: Mapping[str, Any] | None = None
-) -> list[Entry]:
+def list_archives(folder: Location) -> list[Entry]:
     """The archives directly inside a folder, by name, or the folder itself if it is one."""
-    source = Source.at(folder, storage_options)
+    source = Source.at(folder)
     if entry := _entry(source):
         return [entry]
     with source.explaining():

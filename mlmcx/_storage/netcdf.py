@@ -1,7 +1,6 @@
 """An archive as one NetCDF-4 file, with a group for each level."""
 
 import json
-import uuid
 from collections.abc import Hashable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,6 +10,7 @@ import dask
 import xarray as xr
 
 from mlmcx._errors import ArchiveError
+from mlmcx._files import replacing
 from mlmcx._storage.names import level_name
 from mlmcx._storage.reader import Location, Snapshot
 
@@ -28,15 +28,11 @@ def to_netcdf(snapshot: Snapshot, path: Location) -> Path:
         copy.attrs = _attributes(dataset.attrs)
         for variable in copy.variables.values():
             variable.attrs = _attributes(variable.attrs)
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with dask.config.set(scheduler="synchronous"):
+        with replacing(target) as partial, dask.config.set(scheduler="synchronous"):
             xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
-        partial.replace(target)
     except OSError as error:
         raise ArchiveError(f"Cannot write {target}: {error.strerror or error}.") from error
-    finally:
-        partial.unlink(missing_ok=True)
     return target
 
 

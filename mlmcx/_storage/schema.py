@@ -39,7 +39,7 @@ _RECORD_KEEPING: dict[str, tuple[str, float, dict[str, Any]]] = {
 
 def sample_arrays(level: int, layout: Layout, coarser: Mapping[str, int]) -> dict[str, Array]:
     """The arrays with a row for each sample, still empty. ``coarser`` has the sizes below."""
-    sizes = {**layout.sizes, **{dim: len(mesh) for dim, mesh in layout.meshes.items()}}
+    sizes = layout.lengths
     if level:
         sizes |= {coarse_dim(dim): coarser[dim] for dim in layout.meshes}
     arrays = {}
