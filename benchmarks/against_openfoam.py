@@ -9,8 +9,6 @@ default is the loosest that a built-in solver works to. Baselines are not timed.
 """
 
 import argparse
-import resource
-import time
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,13 +16,9 @@ from threadpoolctl import threadpool_limits
 from mlmcx._closures.closure import Realization
 from mlmcx._flow_solver import Solution
 from mlmcx._rans.level import RansLevel
+from mlmcx._sampling.evaluate import cpu_seconds
 from mlmcx._sampling.noise import generator
 from mlmcx._study_file import load_study, study_from_record
-
-
-def cpu_time() -> float:
-    children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def draw(level: RansLevel, number: int, sample: int) -> list[Realization]:
@@ -55,15 +49,15 @@ def compare(name: str, levels: int, samples: int, tolerance: float) -> None:
         theirs.warm_up()
         volume, seconds, gaps = ours.flow.meshes["cell"].volume, np.zeros(2), []
         for sample in range(samples * 2 ** max(2 - number, 0)):
-            inputs, repeats, start = draw(ours, number, sample), 0, cpu_time()
-            while cpu_time() - start < 0.05:
+            inputs, repeats, start = draw(ours, number, sample), 0, cpu_seconds()
+            while cpu_seconds() - start < 0.05:
                 u, repeats = (
                     climb(ours, inputs, builtin.solver.sequenced).quantities["u"],
                     repeats + 1,
                 )
-            middle = cpu_time()
+            middle = cpu_seconds()
             other = theirs.solve(inputs[-1].nu_t, inputs[-1].tau).quantities["u"]
-            seconds += (middle - start) / repeats, cpu_time() - middle
+            seconds += (middle - start) / repeats, cpu_seconds() - middle
             gaps.append(np.sqrt((u - other) ** 2 @ volume / (u**2 @ volume)))
         fast, slow = seconds / len(gaps)
         print(

@@ -7,8 +7,6 @@ backwardFacingStep2D, solved. The twin experiments need neither. Archives are ke
 """
 
 import argparse
-import resource
-import time
 import warnings
 from pathlib import Path
 
@@ -18,6 +16,7 @@ import tomli_w
 import mlmcx
 from mlmcx._meshes.location import contains
 from mlmcx._meshes.transfer import interpolation
+from mlmcx._sampling.evaluate import cpu_seconds
 from mlmcx._study_file import study_from_tables
 from mlmcx.plot import read_reference
 
@@ -31,10 +30,6 @@ HILL = {
     "sampling": {"samples": [512, 64, 16]},
 }
 RRST = {"kind": "rrst", "dispersion": 0.4, "implicit": True}
-
-
-def cpu_seconds():
-    return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def run(name, tables, args):

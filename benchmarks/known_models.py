@@ -12,14 +12,13 @@ from scipy.stats import norm
 
 @dataclass(frozen=True)
 class Problem:
-    """``sound`` marks a model with none of the traits that mislead a plain multilevel driver."""
+    """A model with the exact value of its statistic, and the tolerance to run it to."""
 
     draw: Callable
     exact: float
     tolerance: float
     statistic: str = "mean"
     refinement: int = 2
-    sound: bool = False
 
 
 def stepped(noise, solve):
@@ -82,22 +81,22 @@ def growth(z, h):
 
 DECAY = (1 - np.exp(-2)) / 2
 TUNING = {
-    "decay, Euler": Problem(stepped(rate, euler), DECAY, 0.005, sound=True),
-    "decay, Heun": Problem(stepped(rate, heun), DECAY, 0.002, sound=True),
-    "European call": Problem(*call(100), 0.1, refinement=4, sound=True),
-    "growth": Problem(stepped(normal, growth), np.exp(17 / 32), 0.005, sound=True),
+    "decay, Euler": Problem(stepped(rate, euler), DECAY, 0.005),
+    "decay, Heun": Problem(stepped(rate, heun), DECAY, 0.002),
+    "European call": Problem(*call(100), 0.1, refinement=4),
+    "growth": Problem(stepped(normal, growth), np.exp(17 / 32), 0.005),
     "order 1/2": Problem(
-        stepped(two_normals, lambda z, h: z[0] + 0.2 * h**0.5 + h * z[1]), 0, 0.04, sound=True
+        stepped(two_normals, lambda z, h: z[0] + 0.2 * h**0.5 + h * z[1]), 0, 0.04
     ),
-    "no bias": Problem(stepped(two_normals, lambda z, h: z[0] + h * z[1]), 0, 0.02, sound=True),
+    "no bias": Problem(stepped(two_normals, lambda z, h: z[0] + h * z[1]), 0, 0.02),
     "variance of decay": Problem(
-        stepped(rate, euler), (1 - np.exp(-4)) / 4 - DECAY**2, 0.001, "variance", sound=True
+        stepped(rate, euler), (1 - np.exp(-4)) / 4 - DECAY**2, 0.001, "variance"
     ),
     "variance of growth": Problem(
-        stepped(normal, growth), np.exp(17 / 16) * np.expm1(1 / 16), 0.005, "variance", sound=True
+        stepped(normal, growth), np.exp(17 / 16) * np.expm1(1 / 16), 0.005, "variance"
     ),
     "lognormal, sigma 1": Problem(
-        stepped(normal, lambda z, h: np.exp(z * (1 - h / 4))), np.exp(0.5), 0.03, sound=True
+        stepped(normal, lambda z, h: np.exp(z * (1 - h / 4))), np.exp(0.5), 0.03
     ),
     "event of 5%": Problem(stepped(normal, lambda z, h: z - 0.3 * h > norm.isf(0.05)), 0.05, 0.005),
     "event of 0.1%": Problem(
@@ -141,21 +140,16 @@ def trapezoid(z, h):
 
 
 HELD_OUT = {
-    "Ornstein-Uhlenbeck, square": Problem(
-        paths(lambda dw: mean_reverting(dw) ** 2), 1.0, 0.03, sound=True
-    ),
-    "Ornstein-Uhlenbeck, variance": Problem(
-        paths(mean_reverting), -np.expm1(-1), 0.02, "variance", sound=True
-    ),
+    "Ornstein-Uhlenbeck, square": Problem(paths(lambda dw: mean_reverting(dw) ** 2), 1.0, 0.03),
+    "Ornstein-Uhlenbeck, variance": Problem(paths(mean_reverting), -np.expm1(-1), 0.02, "variance"),
     "trapezoidal rule": Problem(
-        stepped(normal, trapezoid), np.sqrt(2 * np.pi) * (norm.cdf(1) - 0.5), 0.003, sound=True
+        stepped(normal, trapezoid), np.sqrt(2 * np.pi) * (norm.cdf(1) - 0.5), 0.003
     ),
     "maximum of a Brownian path": Problem(
         paths(lambda dw: dw.cumsum(axis=1).max(axis=1, initial=0), 4),
         np.sqrt(2 / np.pi),
         0.04,
         refinement=4,
-        sound=True,
     ),
     "alternating corrections": Problem(
         stepped(two_normals, lambda z, h: z[0] + h * np.cos(np.pi * np.log2(h)) + 0.2 * h * z[1]),

@@ -78,7 +78,8 @@ def report(name: str, levels: int, seconds: float, folder: Path) -> None:
             row = f"| level {index} | {cells[-1]} | {done} | {failed} | {costs[-1]:.3g} | {split} |"
             print(row, flush=True)
     if levels > 1:
-        print(f"\nCost grows as cells^{np.polyfit(np.log(cells), np.log(costs), 1)[0]:.2f}.")
+        power = np.polyfit(np.log(cells), np.log(costs), 1)[0]
+        print(f"\nCost grows as $\\mathrm{{cells}}^{{{power:.2f}}}$.")
 
 
 def main() -> None:
