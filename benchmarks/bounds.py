@@ -74,7 +74,7 @@ def main():
         study, path = mlmcx.Study.load(file), args.out / f"{name}-bounds.zarr"
         archive = queries(study.run(args.out / f"{name}.zarr", workers=0))
         if not path.exists():
-            write_bounds(study.bounds(), path)
+            write_bounds(study.bounds(workers=0), path)
         bounds = read_bounds(path)
         for quantity, reference in references.items():
             compared[name, quantity] = data = compare(estimate(archive, quantity), reference)

@@ -63,6 +63,7 @@ def eigenspace_bounds(study: LoadedStudy, **given: Any) -> xr.Dataset:
         execution = Execution(
             replace(study, model=solves, sampling=each_once, calibration=None),
             folder,
+            live_view=False,
             client=options.client,
             runner=options.runner,
             workers=_workers(options, flow, len(names)),

@@ -37,9 +37,19 @@ if TYPE_CHECKING:
 
 
 class Execution:
-    """``given`` holds the call's options, of which those that are None were left out."""
+    """``given`` holds the call's options, of which those that are None were left out.
 
-    def __init__(self, study: LoadedStudy, out: str | os.PathLike[str], **given: Any) -> None:
+    With ``live_view``, the scheduler's page /mlmcx shows this run.
+    """
+
+    def __init__(
+        self,
+        study: LoadedStudy,
+        out: str | os.PathLike[str],
+        *,
+        live_view: bool = True,
+        **given: Any,
+    ) -> None:
         if not isinstance(out, str | os.PathLike) or not os.fspath(out):
             raise StudyError(f"out should be the path of the archive's folder, not {out!r}.")
         own = {key: x for key in RunOptions.model_fields if (x := given.pop(key, None)) is not None}
@@ -50,6 +60,7 @@ class Execution:
         self._study, self._model, self.settings = study, study.model, settings
         self._sample_options = SampleOptions(study.seed, settings.retries, settings.time_limit)
         self._quantity = next(iter(settings.quantities), None)
+        self._live_view = live_view
         self._record = _record(study, settings)
         self.path = Writer(out, self._record).path
         self.progress = Progress("starting")
@@ -159,7 +170,8 @@ class Execution:
 
         packed = self._packed if self._model is self._study.model else pack(self._model)
         pool = stack.enter_context(self._connect())
-        self.dashboard_link = attach(pool.client, self.path, self._quantity)
+        if self._live_view:
+            self.dashboard_link = attach(pool.client, self.path, self._quantity)
         return stack.enter_context(closing(OnCluster(pool, packed, self._sample_options)))
 
 

@@ -1,4 +1,5 @@
 import os
+import time
 
 import pytest
 from hypothesis import settings
@@ -18,6 +19,20 @@ def _private_cache(tmp_path_factory):
         if "MLMCX_CACHE" not in os.environ:
             patch.setenv("MLMCX_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def until():
+    """until(condition): wait for it, as long as a busy machine may need."""
+
+    def wait(condition, seconds=180):
+        deadline = time.monotonic() + seconds
+        while not (value := condition()):
+            assert time.monotonic() < deadline, "timed out"
+            time.sleep(0.05)
+        return value
+
+    return wait
 
 
 @pytest.fixture(scope="session")

@@ -124,10 +124,11 @@ def test_only_the_last_mesh_has_to_converge_and_some_perturbation_must(duct, sol
         duct.bounds(level=0)
 
 
-def test_workers_give_what_this_process_gives(duct, solves):
-    heard = []
+def test_workers_give_what_this_process_gives(duct, solves, monkeypatch):
+    heard, pages = [], []
+    monkeypatch.setattr("mlmcx._report.dashboard.attach", lambda *given: pages.append(given))
     on_workers = duct.bounds(level=1, workers=2, progress=heard.append)
-    assert not solves
+    assert not solves and not pages
     xr.testing.assert_identical(on_workers, duct.bounds(level=1))
     assert [(x.level, x.done, x.target) for x in heard[-1].levels] == [(1, 5, 5)]
     assert heard[-1].workers == 2

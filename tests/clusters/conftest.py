@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import time
 from contextlib import suppress
 
 import numpy as np
@@ -25,20 +24,6 @@ def model(level, rng):
 
 mlmcx.Study(model, seed=3).run("out.zarr", **json.loads(sys.argv[1]))
 """
-
-
-@pytest.fixture(scope="session")
-def until():
-    """until(condition): wait for it, as long as a busy machine may need."""
-
-    def wait(condition, seconds=180):
-        deadline = time.monotonic() + seconds
-        while not (value := condition()):
-            assert time.monotonic() < deadline, "timed out"
-            time.sleep(0.05)
-        return value
-
-    return wait
 
 
 def alive(process):

@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 
 import psutil
 import pytest
@@ -27,13 +26,6 @@ def model(level, rng):
     return {"u": [x, level]}, {"u": [x, level - 1]} if level else None
 """
 SCRIPT = "import mlmcx, sys; mlmcx.Study.load('s.toml').run('out', workers=int(sys.argv[1]))"
-
-
-def until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def write_study(folder, samples):
@@ -66,7 +58,7 @@ def gone(process):
         return True
 
 
-def test_a_killed_run_resumes_to_the_same_archive(tmp_path, same_samples):
+def test_a_killed_run_resumes_to_the_same_archive(tmp_path, same_samples, until):
     """Sample 0 of level 1 never ends, so the dear sample 2 is not yet visible when it is killed."""
     study = write_study(tmp_path, [200, 30])
     marker(tmp_path, "hold", 1, 0).touch()
@@ -89,7 +81,7 @@ def test_a_killed_run_resumes_to_the_same_archive(tmp_path, same_samples):
 @pytest.mark.parametrize(
     ("number", "code", "workers"), [(signal.SIGINT, -signal.SIGINT, 0), (signal.SIGTERM, 143, 1)]
 )
-def test_a_signal_commits_what_has_finished(tmp_path, number, code, workers):
+def test_a_signal_commits_what_has_finished(tmp_path, until, number, code, workers):
     write_study(tmp_path, [500])
     marker(tmp_path, "hold", 0, 400).touch()
     script = "import signal; signal.signal(2, signal.default_int_handler); " + SCRIPT
@@ -106,7 +98,7 @@ def test_a_signal_commits_what_has_finished(tmp_path, number, code, workers):
     assert (1 if workers else 400) <= stored(tmp_path / "out")[0] <= 400
 
 
-def test_a_run_in_the_background_stops_and_resumes(tmp_path, same_samples):
+def test_a_run_in_the_background_stops_and_resumes(tmp_path, same_samples, until):
     hurry = threading.Event()
 
     def model(level, rng):
