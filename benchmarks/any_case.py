@@ -53,6 +53,7 @@ LENGTHS = {
     "curved_step_re13700": (4.5, 1.9),
     "dome": (1.1, 0.27, 0.27),
 }
+DOME_SECONDS = 400  # For some inputs its wake oscillates, and simpleFoam would try for long.
 
 
 def folder(case: str) -> Path:
@@ -75,9 +76,19 @@ def solve(stage: Stage, sample: int) -> Values:
 
 
 def kept_solve(stage: Stage, sample: int) -> Values:
-    """The same from the cache, by the baseline and the input."""
+    """The same from the cache, by the baseline and the input. A failure is kept too."""
+
+    def attempt() -> dict:
+        try:
+            return dict(solve(stage, sample))
+        except SampleFailure as error:
+            return {"failure": str(error)}
+
     nu_t = stage.input(stage.input.noise(np.random.default_rng(sample))).nu_t
-    return cached("any-case", key_of(stage, nu_t), lambda: dict(solve(stage, sample)))
+    found = cached("any-case", key_of(stage, nu_t), attempt)
+    if "failure" in found:
+        raise SampleFailure(str(found["failure"]))
+    return found
 
 
 def key_of(stage: Stage, nu_t: np.ndarray) -> dict[str, str]:
@@ -115,6 +126,8 @@ def compare(case: Path, samples: int, solves: int) -> tuple[list[str], str]:
     tables["closure"] = {"kind": "rev", "variance": 0.1}
     if lengths := LENGTHS.get(title(case)):
         tables["field"]["lengths"] = dict(zip("xyz", lengths, strict=False))
+    if title(case) == "dome":
+        tables["openfoam"]["time_limit"] = DOME_SECONDS
     model = study_from_tables(tables, source=str(case), folder=Path()).model
     levels, results, variances, costs, rows = [], [], [], [], []
     for number in range(model.exact_level + 1):

@@ -51,7 +51,8 @@ def test_merged_cells_are_closed_and_keep_every_sum(levels):
         )
         assert_allclose(np.bincount(level.cells, finest.mesh.volumes), level.mesh.volumes)
         assert_allclose(np.bincount(level.faces, finest.boundary_flux), level.boundary_flux)
-        assert_allclose(level.restrict(finest.velocity), level.velocity, atol=1e-12)
+        momentum = summation(level.cells, finest.mesh.volumes) @ finest.velocity
+        assert_allclose(momentum, level.mesh.volumes[:, None] * level.velocity, atol=1e-14)
 
 
 def test_each_level_is_nearer_to_the_users_mesh(levels):

@@ -34,6 +34,14 @@ def gap(a, b):
     return np.linalg.norm(a.velocity - b.velocity) / np.linalg.norm(b.velocity)
 
 
+def left_of_the_residual(solver, nu_t, tau):
+    change, equations = solver.solve(nu_t, tau), solver._equations
+    given = equations.coefficients(nu_t, tau)
+    state = np.column_stack([change.velocity[:, :2], change.pressure])
+    before, after = (np.abs(equations.residual(x, given)).max() for x in (0 * state, state))
+    return after / before
+
+
 def test_a_result_depends_on_its_input_alone(level):
     solver, nu_t = ChangeSolver(level), viscosity(level, 0.5)
     size, first = len(pickle.dumps(solver)), solver.solve(nu_t, None)
@@ -59,26 +67,36 @@ def test_multigrid_finds_what_the_factors_find(level, monkeypatch):
     assert cycled.iterations < 2 * direct.iterations
 
 
+def test_multigrid_follows_a_flow_far_from_the_baseline_without_pseudo_time(level, monkeypatch):
+    tau = stirring(level, 4.0)
+    direct = ChangeSolver(level, 1e-6).solve(level.nu_t, tau)
+    monkeypatch.setitem(linearisation._MOST_DIRECT, 2, 0)
+    monkeypatch.setattr("mlmcx._flows.case.builtin.solver._TIME_STEPS", 0)
+    assert gap(ChangeSolver(level, 1e-6).solve(level.nu_t, tau), direct) < 1e-4
+
+
 def test_pseudo_time_reaches_a_flow_far_from_the_baseline(level, monkeypatch):
     solver, tau = ChangeSolver(level, 1e-6), stirring(level, 4.0)
-    change, equations = solver.solve(level.nu_t, tau), solver._equations
-    assert (level.velocity + change.velocity)[:, 0].min() < -0.1
-    given = equations.coefficients(level.nu_t, tau)
-    state = np.column_stack([change.velocity[:, :2], change.pressure])
-    before, after = (np.abs(equations.residual(x, given)).max() for x in (0 * state, state))
-    assert after < 1e-4 * before
+    assert (level.velocity + solver.solve(level.nu_t, tau).velocity)[:, 0].min() < -0.1
+    assert left_of_the_residual(solver, level.nu_t, tau) < 1e-4
     monkeypatch.setattr("mlmcx._flows.case.builtin.solver._TIME_STEPS", 0)
     with pytest.raises(NotConverged):
         solver.solve(level.nu_t, tau)
 
 
-def test_no_steady_flow_fails_on_the_users_mesh_but_not_on_a_merged_one(channel):
-    fine = finest_level(channel(24, 20))
+def test_no_steady_flow_is_a_failed_sample(channel):
+    level = finest_level(channel(24, 20))
     with pytest.raises(NotConverged, match="no steady flow on 480 cells"):
-        ChangeSolver(fine).solve(0 * fine.nu_t, stirring(fine, 30.0))
-    coarse = agglomerate(finest_level(channel(48, 40)))
-    change = ChangeSolver(coarse).solve(0 * coarse.nu_t, stirring(coarse, 30.0))
-    assert 1 < np.abs(change.velocity).max() < 100
+        ChangeSolver(level).solve(0 * level.nu_t, stirring(level, 30.0))
+
+
+def test_a_merged_level_gives_a_steady_flow_or_fails(level, monkeypatch):
+    coarse = agglomerate(level)
+    solver, given = ChangeSolver(coarse), (0 * coarse.nu_t, stirring(coarse, 30.0))
+    assert left_of_the_residual(solver, *given) < 0.01
+    monkeypatch.setattr("mlmcx._flows.case.builtin.solver._TIME_STEPS", 15)
+    with pytest.raises(NotConverged, match=f"no steady flow on {len(coarse)} cells"):
+        solver.solve(*given)
 
 
 def test_the_imbalance_tells_a_solution_from_a_guess(channel):

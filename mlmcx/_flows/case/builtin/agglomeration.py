@@ -19,7 +19,9 @@ from mlmcx._types import Floats, Ints
 
 _FEWEST_CELLS = 500
 _LEAST_RATIO = 2.0
-_MOST_SKEW = 3.0
+# The largest non-orthogonal correction, over a face's area, by dimensions. Groups in 3-D are more
+# ragged, and larger corrections round them leave many samples without a steady state.
+_MOST_SKEW = {2: 3.0, 3: 1.0}
 # How many layers of cells are spared at most, and the share of all cells that they may hold.
 _WALL_LAYERS = 4, 0.15
 _EDGE_LAYERS = 8, 0.05
@@ -102,7 +104,9 @@ def merged(level: MeshLevel, groups: Ints) -> MeshLevel:
     mesh, outer = level.mesh, level.mesh.boundary
     mean, total = averaging(groups, mesh.volumes), summation(groups)
     centres = mean @ mesh.centres
-    inner, signed, face_mean = _inner_faces(mesh, groups, centres)
+    inner, signed, face_mean = _inner_faces(
+        mesh, groups, centres, _MOST_SKEW[max(level.dimensions, 2)]
+    )
 
     # Faces of one cell and patch are merged unless they look different ways.
     facing = np.abs(outer.areas).argmax(axis=1)
@@ -145,7 +149,7 @@ def merged(level: MeshLevel, groups: Ints) -> MeshLevel:
 
 
 def _inner_faces(
-    mesh: FaceMesh, groups: Ints, centres: Floats
+    mesh: FaceMesh, groups: Ints, centres: Floats, most_skew: float
 ) -> tuple[InnerFaces, csr_array, csr_array]:
     """The faces between groups, with the maps that sum fluxes onto them and average values."""
     fine = mesh.inner
@@ -172,6 +176,6 @@ def _inner_faces(
     depths = np.clip(np.array([dot(unit(areas), near), -dot(unit(areas), far)]).T, finer, 4 * finer)
     seam = fine.seam[kept[first]]
     coarse = InnerFaces(
-        low[first], high[first], areas, near, -far, depths, seam, fine.turns, _MOST_SKEW
+        low[first], high[first], areas, near, -far, depths, seam, fine.turns, most_skew
     )
     return coarse, csr_array(signed), csr_array(mean @ select)

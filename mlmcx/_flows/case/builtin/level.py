@@ -10,7 +10,7 @@ from mlmcx._flows.case.builtin.conditions import Conditions
 from mlmcx._flows.case.builtin.discretisation import BaseFlow, Discretisation
 from mlmcx._flows.case.builtin.gradients import gradient_vectors
 from mlmcx._flows.case.builtin.inputs import SolvedFlow
-from mlmcx._flows.case.builtin.mesh import FaceMesh, averaging, face_mesh, summation
+from mlmcx._flows.case.builtin.mesh import FaceMesh, face_mesh, summation
 from mlmcx._openfoam.geometry import dot
 from mlmcx._types import Floats, Ints
 
@@ -53,11 +53,6 @@ class MeshLevel(BaseFlow):
     def dimensions(self) -> int:
         """The number of directions in which the flow varies."""
         return len(self.components) - any(patch.velocity == "wedge" for patch in self.boundaries)
-
-    def restrict(self, values: Floats) -> Floats:
-        """The volume mean, over each cell, of values in the user's cells."""
-        means = averaging(self.cells, self.user_volumes) @ values.reshape(len(values), -1)
-        return means.reshape(len(self), *values.shape[1:])
 
     def prolongation(self) -> csr_array:
         """The matrix that continues a change linearly from each cell to the user's cells in it."""

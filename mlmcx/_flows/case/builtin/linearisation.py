@@ -23,7 +23,7 @@ from mlmcx._types import Floats
 Inverse = Callable[[Floats], Floats]
 """From a residual to a correction, both of shape (cell, unknown)."""
 
-_MOST_DIRECT = {2: 300_000, 3: 3000}
+_MOST_DIRECT = {2: 300_000, 3: 1500}
 # Interpolated gradients, which the matrix lacks, cancel a part of the pressure's smoothing. An
 # incomplete factorisation needs all of it.
 _SMOOTHING = 0.7

@@ -16,16 +16,16 @@ from mlmcx._flows.case.builtin.linearisation import Preconditioner, is_direct
 from mlmcx._numerics.anderson import AndersonWindow
 from mlmcx._types import Floats
 
-REVISION = 2
+REVISION = 3
 """Raised whenever a change to this package changes a result."""
 
 _DEPTH = 20  # Steps that Anderson acceleration remembers.
 _ROUNDING = 1e-11
 _CHATTER = 0.05  # The largest correction, over the change, that is put down to limiters.
 _TIME_STEPS = 60
-_MERGED_TIME_STEPS = 15
 _STEP_ITERATIONS = 8
 _COURANT = 30.0
+_RENEWALS = 5, 10  # The step at which a multigrid cycle is first made anew, and the steps between.
 
 Map = Callable[[Floats], Floats]
 
@@ -57,8 +57,9 @@ class ChangeSolver:
         self._lock = Lock()
         self._kept: tuple[float, Map] | None = None
         self._iterations = 0
+        self._direct = is_direct(level)
         # An iteration is given up once this many steps have not halved its correction.
-        self._patience = 8 if is_direct(level) else 16
+        self._patience = 8 if self._direct else 25
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.level, self.tolerance)
@@ -75,7 +76,7 @@ class ChangeSolver:
             equations, self._iterations = self._equations, 0
             given = equations.coefficients(nu_t, tau)
             start = np.zeros(len(self._weights))
-            x = self._converge(given, self._shared(nu_t), start)
+            x = self._converge(given, start, self._shared(nu_t) if self._direct else None)
             if x is None:
                 x = self._pseudo_time(given)
             return self._change(x, given)
@@ -151,25 +152,35 @@ class ChangeSolver:
             self._kept = share, self._inverse(np.zeros(len(self._weights)), given)
         return self._kept[1]
 
-    def _converge(self, given: Coefficients, inverse: Map, x: Floats) -> Floats | None:
+    def _converge(self, given: Coefficients, x: Floats, inverse: Map | None) -> Floats | None:
         """The steady state from x. Limiters that keep switching close to it are then held."""
-        scheme, window, residual = self._equations.scheme, self._window, self._residual(given)
-        found = self._iterate(residual, inverse, x)
+        scheme, window = self._equations.scheme, self._window
+        found = self._iterate(given, x, inverse)
         if found is None and scheme.limited and window.correction < _CHATTER * window.length:
             try:
                 scheme.frozen = True
-                return self._iterate(residual, inverse, window.state)
+                return self._iterate(given, window.state, inverse)
             finally:
                 scheme.frozen = False
         return found
 
-    def _iterate(self, residual: Map, inverse: Map, x: Floats) -> Floats | None:
-        """Anderson's iteration, until it has converged, or None once it stalls."""
-        window, floor = self._window, _ROUNDING * np.sqrt(len(x))
+    def _iterate(self, given: Coefficients, x: Floats, fixed: Map | None) -> Floats | None:
+        """Anderson's iteration, until it has converged, or None once it stalls.
+
+        Without a ``fixed`` inverse, one is made every few steps at the state reached. That suits
+        multigrid, for which it costs about one step.
+        """
+        window, floor, residual = self._window, _ROUNDING * np.sqrt(len(x)), self._residual(given)
         window.restart()
-        target, idle = np.inf, 0
+        inverse, target, idle, step = fixed, np.inf, 0, 0
         while idle < self._patience:
+            if inverse is None:
+                inverse = self._inverse(x, given)
+                window.restart()
             x = window.step(x, inverse(residual(x)))
+            step += 1
+            if step % _RENEWALS[1] == _RENEWALS[0]:
+                inverse = fixed
             self._iterations += 1
             size = window.correction
             if not np.isfinite(size):
@@ -188,17 +199,12 @@ class ChangeSolver:
 
         Each cell has its own step. Steps grow while they are easy to solve, and once one changes
         little, the steady equations are tried from there.
-
-        A merged mesh only predicts the user's, and any function of the input may do that without
-        bias. Failing there would drop samples that the user's mesh can solve. So it ends early,
-        with the state that it has reached.
         """
         steady, window = self._residual(given), self._window
         moving = [1] * len(self.level.components) + [0]
         mass = np.append(np.outer(self._throughput, moving), 0.0)
         x, courant, next_try = np.zeros(len(mass)), _COURANT, 0
-        merged = len(self.level) < len(self.level.cells)
-        for step in range(_MERGED_TIME_STEPS if merged else _TIME_STEPS):
+        for step in range(_TIME_STEPS):
             inverse, new, sizes = self._inverse(x, given, courant), x, []
             window.restart()
             for _ in range(_STEP_ITERATIONS):
@@ -215,12 +221,10 @@ class ChangeSolver:
                 courant *= 3 if len(sizes) <= _STEP_ITERATIONS / 2 else 1.5
             x, moved = new, (new - x) * self._weights
             if step >= next_try and _dot(moved, moved) <= (0.1 * window.length) ** 2:
-                found = self._converge(given, self._inverse(x, given), x)
+                found = self._converge(given, x, self._inverse(x, given) if self._direct else None)
                 if found is not None:
                     return found
                 next_try = step + 4
-        if merged:
-            return x
         raise NotConverged(
             f"The built-in solver found no steady flow on {len(self.level)} cells. If many "
             "samples fail, lower the closure's strength, or make a random stress implicit."
