@@ -4,7 +4,7 @@ Those in ``LATER`` are of release 53fa2f1, and the others of 5113f06. They also 
 estimates with their errors, and the scalars that it sampled for the counts in ``LATER``.
 
 If a solver's results must change, raise its ``revision``: these archives are then refused, which
-the tests here will say, and a new one is frozen beside them.
+the tests here will say. They go into ``CORRECTED``, and the next release freezes new ones.
 """
 
 import shutil
@@ -38,6 +38,8 @@ LATER = {
     "sobol_duct": [24, 8],
     "sobol_model": [80, 40, 24, 8],
 }
+# Written by an earlier revision of their solver, whose correction leaves these samples as they are.
+CORRECTED = {"agglomerated"}
 # Another processor or OpenFOAM build rounds differently, and so ends its iterations elsewhere.
 TOLERANCES = {
     "python_model": 1e-12,
@@ -102,18 +104,23 @@ def test_it_extends_and_a_seed_gives_the_same_samples(unpack, request, tmp_path,
     file, path = unpack(name)
     study, more = mlmcx.Study.load(file), LATER.get(name, [count + 1 for count in COUNTS[name]])
     frozen = [samples(level) for level in mlmcx.open(path).levels]
-    extended = study.run(path, samples=more, workers=0).levels
-    fresh = study.run(tmp_path / "fresh.zarr", samples=more, workers=0).levels
-    tolerance = TOLERANCES.get(name, 1e-5)
+    fresh = list(map(samples, study.run(tmp_path / "fresh.zarr", samples=more, workers=0).levels))
+    if name in CORRECTED:
+        with pytest.raises(mlmcx.ArchiveError, match="solver gives other results"):
+            study.run(path, samples=more, workers=0)
+    stored = mlmcx.open(path) if name in CORRECTED else study.run(path, samples=more, workers=0)
+    extended, tolerance = list(map(samples, stored.levels)), TOLERANCES.get(name, 1e-5)
+    counts = [level.sizes["sample"] for level in extended]
+    assert counts == (COUNTS[name] if name in CORRECTED else more)
     for old, longer in zip(frozen, extended, strict=False):
-        xr.testing.assert_equal(samples(longer).head(sample=old.sizes["sample"]), old)
-    extended = [samples(level) for level in extended]
-    for longer, new in zip(extended, fresh, strict=True):
+        xr.testing.assert_equal(longer.head(sample=old.sizes["sample"]), old)
+    for longer, new, count in zip(extended, fresh, counts, strict=True):
         for variable, values in longer.items():
-            assert_close(new[variable], values, tolerance, variable, least_size(longer, variable))
+            least = least_size(longer, variable)
+            assert_close(new[variable][:count], values, tolerance, variable, least)
     for key, values in np.load(tmp_path / "later.npz").items() if name in LATER else ():
         level, variable = key.split()
-        longer = extended[int(level)]
+        longer = (fresh if name in CORRECTED else extended)[int(level)]
         assert_close(longer[variable], values, tolerance, key, least_size(longer, variable))
 
 
