@@ -25,6 +25,7 @@ from mlmcx._flows.case.propose import propose_study
 from mlmcx._openfoam.folder import CaseFolder
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._sampling.evaluate import cpu_seconds
 
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
 RESTORE = "rm -rf 0; cp -r 0.orig 0"
@@ -94,10 +95,6 @@ def mesh(name: str, case: Path) -> None:
     (case / "meshed").touch()
 
 
-def cpu_time() -> float:
-    return sum(os.times()[:4])
-
-
 def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
     """An example's row, and whether it went as far as it can."""
     try:
@@ -107,7 +104,7 @@ def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
         why = "its `#codeStream` needs a compiler" if needs_code else "see its log.mesh"
         return {"outcome": f"cannot be meshed: {why}", "final": True}
     row = {"cells": len(CaseFolder(case, OpenFoamSettings()).mesh()), "final": True}
-    file, start = case.with_suffix(".toml"), cpu_time()
+    file, start = case.with_suffix(".toml"), cpu_seconds()
     levels = f'levels = "{"blockMesh" if coarsen else "refineMesh"}"\ncoarsen = {coarsen}'
     try:
         text = propose_study(case, file)
@@ -119,7 +116,7 @@ def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
         archive = mlmcx.Study.load(file).run(case.with_suffix(".zarr"), samples=[1], workers=0)
     except mlmcx.MlmcxError as error:
         why = str(error).replace(f"{case.parent}/", "")
-        return row | {"outcome": f"refused: {why}", "seconds": cpu_time() - start}
+        return row | {"outcome": f"refused: {why}", "seconds": cpu_seconds() - start}
     level = archive.levels[0]
     sample, baseline = (
         np.array([level[name + suffix].values.ravel() for name in "uvw" if name in level])
@@ -128,7 +125,7 @@ def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
     moved = np.linalg.norm(sample - baseline) / np.linalg.norm(baseline)
     where = f" on {sample.shape[1]:,} cells".replace(",", " ") if coarsen else ""
     outcome = f"runs{where}; the sample moves U by {moved:.2%}" if moved > 0 else "its sample fails"
-    return row | {"outcome": outcome, "seconds": cpu_time() - start}
+    return row | {"outcome": outcome, "seconds": cpu_seconds() - start}
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import math
 import re
 from copy import deepcopy
+from typing import Any
 
 from mlmcx._openfoam.clock import Clock
 from mlmcx._openfoam.syntax import Dictionary, dumps, number
@@ -61,9 +62,9 @@ def unstopped(solution: Dictionary, level: int) -> Dictionary:
 
 def cautious(solution: Dictionary) -> Dictionary:
     """An fvSolution with more under-relaxation and a second pressure solve, for another attempt."""
-    fields, equations = _relaxation(solution)
+    fields, equations = relaxation(solution)
     lower = {key: max(old**3, 0.7 * old) for key, old in _plain(equations).items()}
-    pressure = 0.7 * _factor(fields, "p", 1)
+    pressure = 0.7 * entry_for(_plain(fields), "p", 1)
     simple = solution["SIMPLE"]
     correctors = max(1, int(simple.get("nNonOrthogonalCorrectors", 0)))
     return solution | {
@@ -78,19 +79,19 @@ def bold(solution: Dictionary) -> Dictionary:
     Under-relaxation is a step in pseudo-time. Short steps follow an unstable mode, such as
     shedding behind an edge, where long implicit ones damp it.
     """
-    equations = _relaxation(solution)[1]
-    factor = max(_BOLD, _factor(equations, "U", 0))
+    equations = relaxation(solution)[1]
+    factor = max(_BOLD, entry_for(_plain(equations), "U", 0))
     return {key: value for key, value in solution.items() if key != "levelRelaxation"} | {
         "SIMPLE": solution.get("SIMPLE", {}) | {"consistent": "yes"},
         "relaxationFactors": {"equations": equations | {"U": factor}},
     }
 
 
-def _relaxation(solution: Dictionary) -> tuple[Dictionary, Dictionary]:
+def relaxation(solution: Dictionary) -> tuple[Dictionary, Dictionary]:
     """The factors of fields, and those of equations."""
     factors = solution.get("relaxationFactors", {})
     if not {"fields", "equations"} & set(factors):  # the old form, a single table
-        return {"p": factors.get("p", 1)}, factors
+        return {"p": entry_for(factors, "p", 1)}, factors
     return factors.get("fields", {}), factors.get("equations", {})
 
 
@@ -100,11 +101,10 @@ def _plain(factors: Dictionary) -> dict[str, float]:
     return {key: value if math.isfinite(value) else _USUAL_FACTOR for key, value in numbers.items()}
 
 
-def _factor(factors: Dictionary, name: str, absent: float) -> float:
-    """The factor for a name: its own, or else that of the last pattern that matches."""
-    keys = [name, *(key for key in reversed(factors) if matches(key, name))]
-    plain = _plain(factors)
-    return next((plain[key] for key in keys if key in plain), absent)
+def entry_for(entries: Dictionary, name: str, absent: Any = None) -> Any:
+    """A name's own entry, or that of the last pattern that matches, or the ``default``."""
+    keys = [name, *(key for key in reversed(entries) if matches(key, name)), "default"]
+    return next((entries[key] for key in keys if key in entries), absent)
 
 
 def matches(key: str, name: str) -> bool:

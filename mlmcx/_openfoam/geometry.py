@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from mlmcx._types import Floats, Ints
 
@@ -86,6 +87,17 @@ def _flat_axes(areas: Floats, patches: Mapping[str, Patch]) -> tuple[int, ...]:
             facing = np.abs(areas[patch.faces])
             flat |= set(facing[norm(facing) > 1e-8 * facing.max(initial=0)].argmax(axis=1).tolist())
     return tuple(sorted(flat))
+
+
+def cyclic_rotation(areas: Floats, face_centres: Floats, faces: slice, partner: slice) -> Floats:
+    """The rotation that lays a cyclic patch's partner on it."""
+    normals, theirs = unit(areas[faces]), -unit(areas[partner])
+    if np.allclose(normals, theirs, atol=1e-4):
+        return np.eye(3)
+    here, there = (face_centres[side] for side in (faces, partner))
+    here, there = (unit(side - side.mean(axis=0)) for side in (here, there))
+    pairs = np.vstack([normals, here]), np.vstack([theirs, there])
+    return Rotation.align_vectors(*pairs)[0].as_matrix()
 
 
 def sum_by(index: Ints, rows: Floats, size: int = 0) -> Floats:

@@ -1,10 +1,19 @@
 """The force of a given stress, -div tau, by Gauss's theorem on OpenFOAM's mesh."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mlmcx._openfoam.flow import Flow, viscous_stress
-from mlmcx._openfoam.geometry import CONSTRAINTS, MIRRORS, Patch, along, dot, norm, sum_by, unit
+from mlmcx._openfoam.geometry import (
+    CONSTRAINTS,
+    MIRRORS,
+    Patch,
+    along,
+    cyclic_rotation,
+    dot,
+    norm,
+    sum_by,
+    unit,
+)
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._types import Floats
 
@@ -121,10 +130,5 @@ def _turn(mesh: PolyMesh, patch: Patch, opposite: slice) -> Floats:
     if patch.kind in MIRRORS:
         turn = turn - 2 * normals[:, :, None] * normals[:, None, :]
     elif patch.kind == "cyclic":
-        theirs = -unit(geometry.areas[opposite])
-        if not np.allclose(normals, theirs, atol=1e-4):
-            here, there = (geometry.face_centres[faces] for faces in (patch.faces, opposite))
-            here, there = (unit(side - side.mean(axis=0)) for side in (here, there))
-            pairs = np.vstack([normals, here]), np.vstack([theirs, there])
-            turn = Rotation.align_vectors(*pairs)[0].as_matrix()
+        turn = cyclic_rotation(geometry.areas, geometry.face_centres, patch.faces, opposite)
     return np.broadcast_to(turn, (len(normals), 3, 3))

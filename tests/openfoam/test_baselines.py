@@ -151,6 +151,12 @@ def test_a_second_attempt_takes_a_relaxation_that_is_a_function_of_time():
     assert 0.3 < lower < 0.9 < higher < 1
 
 
+@pytest.mark.parametrize("factors", [b"fields { default 0.3; }", b"default 0.3;", b'".*" 0.3;'])
+def test_a_second_attempt_relaxes_the_pressure_more_however_its_factor_is_given(factors):
+    solution = cautious(loads(b"SIMPLE {} relaxationFactors { %b }" % factors))
+    assert solution["relaxationFactors"]["fields"]["p"] < 0.3
+
+
 def test_a_sample_that_stalls_is_tried_with_less_relaxation(diffuser, monkeypatch, gap):
     def cycling(work, case, *arguments, **more):
         if case.dictionaries[SOLUTION]["relaxationFactors"]["equations"].get("U", 0) < 0.95:
