@@ -24,6 +24,7 @@ from mlmcx._calibration.data import (
 from mlmcx._calibration.forward import FlowObserver
 from mlmcx._calibration.inference import Inference
 from mlmcx._calibration.likelihood import Likelihood
+from mlmcx._calibration.narrowing import narrowing
 from mlmcx._calibration.observations import Observations
 from mlmcx._calibration.placement import place, require_quantity
 from mlmcx._calibration.record import calibration_record, stored_record
@@ -148,7 +149,8 @@ class Calibration:
             raise RunError(
                 f"The calibration cannot solve or differentiate the unperturbed flow. {error}"
             ) from error
-        return fit.posterior, calibration_record(observations, fit, flow, self.level)
+        narrowed = narrowing(forward, fit.posterior, [stage.flow for stage in stages], report)
+        return fit.posterior, calibration_record(observations, fit, flow, self.level, narrowed)
 
 
 def _watched(work: Callable[[Report], _T], report: Report) -> _T:

@@ -32,7 +32,7 @@ _LONG_NAMES = {
 
 
 def calibration_record(
-    observations: Observations, fit: Fit, flow: FlowLevel, level: int
+    observations: Observations, fit: Fit, flow: FlowLevel, level: int, narrowing: Mapping[str, Any]
 ) -> xr.Dataset:
     """The measurements in the mesh, the observations made of them, and the summary as ``attrs``."""
     found, placed = validation.predictions(observations, fit), observations.placed
@@ -77,6 +77,7 @@ def calibration_record(
         "folds": len(np.unique(observations.fold)),
         "informed": float((1 - fit.posterior.deviations**2).sum()),
         "nonlinearity": fit.nonlinearity,
+        "narrowing": narrowing,
         "diagnostics": list(validation.findings(observations, fit, found, flow)),
     }
     arrays = _labelled("data", measured) | _labelled("observed", observed)

@@ -1,11 +1,13 @@
-"""What a summary says of a study with data: the misfits before and after, and left out."""
+"""What a summary says of a study with data: the misfits, and what they leave unchecked."""
 
+import math
 from typing import Any
 
 from mlmcx._estimators.queries import ArchiveQueries
-from mlmcx._report.formatting import Data, Rows, counted, labelled, number
+from mlmcx._report.formatting import Data, Rows, counted, labelled, listed, number
 
 CAPTION = "RMS misfit to the data, and the share within two deviations of band and error together"
+_MOST_NAMED = 12
 
 
 def calibration_data(archive: ArchiveQueries) -> dict[str, Any]:
@@ -16,7 +18,48 @@ def calibration_data(archive: ArchiveQueries) -> dict[str, Any]:
     own = {key: value for key, value in stored.items() if key != "diagnostics"}
     finest = archive.levels[-1].attrs
     other = finest["level"] != own["level"] and not finest.get("shared_baseline")
-    return {"calibration": own | {"sampled_level": finest["level"] if other else own["level"]}}
+    own["sampled_level"] = finest["level"] if other else own["level"]
+    measured = {_kind(name) for name in own["quantities"]}
+    own["unmeasured"] = [name for name in archive.quantities if _kind(name) not in measured]
+    return {"calibration": own}
+
+
+def _kind(name: str) -> str:
+    """One name for the forms of the wall shear, and one for those of the wall pressure."""
+    return "tau_w" if name == "c_f" or name.startswith("tau_w_") else {"c_p": "p_w"}.get(name, name)
+
+
+def prior_spread(data: Data, name: str) -> float | None:
+    """The closure's part without the data: the samples' own, and the variance that the data took.
+
+    An archive that was fitted before this was stored does not say.
+    """
+    found = data.get("calibration", {}).get("narrowing", {}).get(name)
+    if found is None or (closure := data["uncertainty"][name]["closure"]) is None:
+        return None
+    variance = closure**2 + found["prior_std"] ** 2 - found["posterior_std"] ** 2
+    return math.sqrt(variance) if variance > 0 else found["prior_std"]
+
+
+def unchecked(data: Data) -> list[str]:
+    """The verdict's sentences on the bands that no measurement checks."""
+    own, name = data["calibration"], data["quantity"]
+    others = sorted(own["unmeasured"], key=lambda other: other not in data["uncertainty"])
+    if len(others) > _MOST_NAMED:
+        others[_MOST_NAMED:] = [f"{len(others) - _MOST_NAMED} more"]
+    sentences = [
+        f"The data measure only {listed(list(own['quantities']))}. Nothing checks the bands far "
+        f"from them{f', or those of {listed(others)}' * bool(others)}: these can be far too narrow."
+    ]
+    if (prior := data["uncertainty"][name]["prior_closure"]) is None:
+        return [*sentences, "To see how far they were narrowed, run the study without its data."]
+    sentence = f"Without the data, the closure's part of {name} is about {number(2 * prior, 2)}."
+    most = own["narrowing"][name].get("most")
+    if most and most["posterior_std"] < most["prior_std"]:
+        where = ", ".join(f"{axis} = {number(x)}" for axis, x in most["at"].items())
+        before, after = (number(2 * most[key], 2) for key in ("prior_std", "posterior_std"))
+        sentence += f" They narrow it most at {where}, from {before} to {after}."
+    return [*sentences, sentence]
 
 
 def calibration_rows(data: Data) -> Rows:
@@ -38,8 +81,7 @@ def calibration_facts(data: Data) -> Rows:
     fitted = (
         f"Level {data['level']} was fitted to {points}, as {counted(merged, 'observation')} in "
         f"{counted(data['folds'], 'fold')}. They settle about {data['informed']:.0f} of the "
-        "closure's degrees of freedom. The bands of other quantities, and far from the data, are "
-        "not checked and may be too narrow."
+        "closure's degrees of freedom."
     )
     if data["sampled_level"] != data["level"]:
         fitted += f" The results are on level {data['sampled_level']}, so they fit less closely."

@@ -12,7 +12,7 @@ import xarray as xr
 
 from mlmcx._errors import ArchiveError
 from mlmcx._estimators.queries import ArchiveLike, ArchiveQueries, queries
-from mlmcx._report.calibration import calibration_data
+from mlmcx._report.calibration import calibration_data, prior_spread
 from mlmcx._report.formatting import Data
 from mlmcx._report.solvers import solver_data
 from mlmcx._report.verdict import budget_data, remedy
@@ -48,7 +48,7 @@ def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str,
         _budgets(archive, shown),
     )
     budgets = {q: budget_data(archive, q, budget) for q, budget in budgets.items()}
-    return data | {
+    data |= {
         "uncertainty": budgets,
         "remedy": remedy(archive, budgets[name]) if budgets else None,
         "flow": archive.levels[0].attrs.get("flow"),
@@ -61,6 +61,10 @@ def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str,
         "error": plain(error),
         "diagnostics": [asdict(finding) for finding in archive.diagnostics(name)],
     }
+    if "calibration" in data:
+        for q, budget in budgets.items():
+            budget["prior_closure"] = prior_spread(data, q)
+    return data
 
 
 def plain(scalars: xr.Dataset) -> dict[str, Any]:

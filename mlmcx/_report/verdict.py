@@ -9,7 +9,8 @@ import xarray as xr
 from mlmcx._estimators.grid_convergence import Convergence
 from mlmcx._estimators.pairs import average, norm
 from mlmcx._estimators.queries import ArchiveQueries
-from mlmcx._report.formatting import Data, Rows, labelled, number
+from mlmcx._report.calibration import unchecked
+from mlmcx._report.formatting import Data, Rows, labelled, listed, number
 
 _BANDS = {"closure": 2, "mesh": 1, "sampling": 2}
 """What turns each part into a band of about 95%."""
@@ -44,7 +45,10 @@ def budget_data(archive: ArchiveQueries, name: str, budget: xr.Dataset) -> dict[
 
 def budget_rows(data: Data) -> Rows:
     """A row for each quantity, with bands of about 95%."""
-    rows = [["quantity", "value", f"± {_spread(data)}", "± mesh", "± sampling", "order"]]
+    headings = {"closure": f"± {_spread(data)}", "mesh": "± mesh", "sampling": "± sampling"}
+    if any(budget.get("prior_closure") is not None for budget in data["uncertainty"].values()):
+        headings = {"closure": headings["closure"], "prior_closure": "(prior)"} | headings
+    rows = [["quantity", "value", *headings.values(), "order"]]
     for name, budget in data["uncertainty"].items():
         answer = data["estimates"][name]
         title = labelled(
@@ -52,7 +56,7 @@ def budget_rows(data: Data) -> Rows:
         )
         order = budget["observed_order"]
         kind = budget["convergence"].replace("not_judged", "unknown")
-        bands = [_band(budget, part) for part in _BANDS]
+        bands = [_band(budget, part) for part in headings]
         rows.append(
             [title, number(budget["value"]), *bands, kind if order is None else f"{order:.1f}"]
         )
@@ -73,8 +77,10 @@ def verdict(data: Data) -> list[str]:
     parts = [f"{_band(budget, part)} from {causes[part]}" for part in known]
     sentences = [
         f"{name} is {number(budget['value'])}{units}{' in root mean square' * field}. At about "
-        f"95%, it can be off by {', '.join(parts[:-1])} and {parts[-1]}."
+        f"95%, it can be off by {listed(parts)}."
     ]
+    if "calibration" in data:
+        sentences += unchecked(data)
     if budget["mesh"] is None:
         sentences.append("The mesh's own error is not estimated: that takes two meshes or more.")
     elif doubt := _DOUBTS.get(budget["convergence"]):
@@ -94,14 +100,12 @@ def remedy(archive: ArchiveQueries, budget: Data) -> str:
     if budget["largest"] == "closure":
         if "flow" not in tables:
             return "That is the model's own spread, which no more samples or levels lessen."
-        which = (
-            "further measurements do, where the band is widest"
-            if "data" in tables
-            else "measurements do"
-        )
+        which, suffix = "measurements do", "calibrated"
+        if "data" in tables:
+            which, suffix = "further measurements do, where the band is widest", "more-data"
         return (
             f"More samples do not lessen it, but {which}: add them to the study as "
-            f"[[data]], and run it anew: {_command(archive, None, 'calibrated')}"
+            f"[[data]], and run it anew: {_command(archive, None, suffix)}"
         )
     if (budget["baseline_mesh"] or 0) ** 2 > budget["mesh"] ** 2 / 2:
         level = tables["flow"]["baseline_level"] + 1
@@ -128,6 +132,8 @@ def _command(archive: ArchiveQueries, counts: list[int] | None, suffix: str = ""
 
 
 def _band(budget: Data, part: str) -> str:
+    if part == "prior_closure":
+        return f"({number(budget[part] and _BANDS['closure'] * budget[part], 2)})"
     return number(budget[part] and _BANDS[part] * budget[part], 2)
 
 

@@ -1,11 +1,13 @@
 """Studies with data, whose truth is a sample of their own prior."""
 
+import json
 import shutil
 import threading
 import time
 
 import numpy as np
 import pytest
+import tomli_w
 import xarray as xr
 from click.testing import CliRunner
 
@@ -14,6 +16,7 @@ from mlmcx import ArchiveError
 from mlmcx._calibration.forward import FlowObserver
 from mlmcx._calibration.inference import Inference
 from mlmcx._cli.main import main
+from mlmcx._errors import SampleFailure
 from mlmcx._rans.inputs import realizations, stored_input
 from mlmcx._rans.response import Response
 from mlmcx._study_file import load_study
@@ -151,6 +154,47 @@ def test_the_summary_and_the_report_show_the_calibration(calibrated, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "<h2>Calibration</h2>" in page and "One figure is left out" not in page
     cli("export", calibrated.archive.path, "--out", tmp_path / "vtk")
+
+
+@pytest.mark.filterwarnings("ignore:c_f is too nonlinear")
+def test_the_verdict_names_what_was_not_measured_and_gives_its_prior(twin):
+    """The skin friction at one point narrows the velocity above it, which nothing checks."""
+    shear = twin.truth["tau_w"][9]
+    at = {"x": twin.meshes["face"].centres[9, 0]}
+    data = {"quantity": "c_f", "at": at, "value": 2 * shear, "error": 2e-4}
+    archive = twin.run(data | {"reference": {"speed": 1}}, samples=[256])
+    text = cli("status", archive.path)
+    assert "only c_f." in text and "(prior)" in text
+    assert "those of u, pressure_gradient, separation, reattachment, v and p: these" in text
+
+    (plain := twin.folder / "plain.toml").write_text(tomli_w.dumps(twin.tables))
+    prior = mlmcx.Study.load(plain).run(twin.folder / "prior.zarr", samples=[256], workers=0)
+    summary, mesh = json.loads(cli("status", archive.path, "--json")), prior.mesh("u")
+    three_errors = 3 / (2 * 32) ** 0.5
+    budget, before = summary["uncertainty"]["reattachment"], float(prior.std("reattachment"))
+    assert budget["prior_closure"] == pytest.approx(before, rel=three_errors)
+    assert budget["closure"] < (1 - three_errors) * before
+    most = summary["calibration"]["narrowing"]["u"]["most"]
+    cell = np.linalg.norm(mesh.centres - [*most["at"].values()], axis=1).argmin()
+    for kind, sampled in ("prior", prior), ("posterior", archive):
+        assert most[f"{kind}_std"] == pytest.approx(sampled.std("u").values[cell], rel=three_errors)
+    assert abs(most["at"]["x"] - at["x"]) < 1.5 and "They narrow it most at x = " in text
+
+
+def test_a_prior_without_solutions_leaves_the_verdict_its_caution(twin, monkeypatch):
+    def fail(*_):
+        raise SampleFailure("No steady flow.")
+
+    fit = Inference.fit
+
+    def then_fail(self):
+        found = fit(self)
+        monkeypatch.setattr(FlowObserver, "quantities", fail)
+        return found
+
+    monkeypatch.setattr(Inference, "fit", then_fail)
+    text = cli("status", twin.run(twin.profiles()).path)
+    assert "only u." in text and "run the study without its data" in text and "(prior)" not in text
 
 
 def test_a_resumed_run_keeps_its_posterior(calibrated, tmp_path, monkeypatch):
