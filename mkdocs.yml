@@ -34,6 +34,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            extensions: [docs/tools/parameters.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true

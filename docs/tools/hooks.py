@@ -20,6 +20,9 @@ REFERENCE = {
     "meshes": ("Mesh and GaussianField", ["Mesh", "GaussianField"]),
     "errors": ("Errors", [name for name in mlmcx.__all__ if name.endswith("Error")]),
 }
+CELL_CODE = re.compile(r"<td[ >].*?</td>")
+# What latex2mathml takes for a variable, and so draws without space round it.
+SPACED = {"&#x0007E;": "<mo>&#x223C;</mo>", "ln": '<mo lspace="0.17em" rspace="0.17em">ln</mo>'}
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 
 
@@ -57,8 +60,12 @@ def on_page_content(content, page, **_):
     def mathml(found):
         tag, source = found[1], html.unescape(found[2])
         drawn = convert(source, display="block" if tag == "div" else "inline")
+        for letter, operator in SPACED.items():
+            drawn = drawn.replace(f"<mi>{letter}</mi>", operator)
         if unknown := re.search(r"\\[A-Za-z]+", drawn):
             raise PluginError(f"{page.file.src_uri}: {unknown[0]} is not known, in {source}")
         return f'<{tag} class="arithmatex">{drawn}</{tag}>'
 
+    # GitHub needs the backslash for a bar in a table's code, and Python-Markdown keeps it.
+    content = CELL_CODE.sub(lambda code: code[0].replace(r"\|", "|"), content)
     return FORMULA.sub(mathml, content)

@@ -24,7 +24,8 @@ LARGEST, COLOURS = (1100, 780), 256
 def shrink(source, target):
     picture = Image.open(source).convert("RGB")
     picture.thumbnail(LARGEST, Image.Resampling.LANCZOS)
-    small = picture.quantize(COLOURS, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)
+    # A median cut would lose the colours that only a legend or a colour bar has.
+    small = picture.quantize(COLOURS, Image.Quantize.MAXCOVERAGE, 3, dither=Image.Dither.NONE)
     small.save(target, optimize=True)
     print(f"{target.name}: {target.stat().st_size // 1000} kB")
 

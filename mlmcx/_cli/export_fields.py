@@ -18,6 +18,7 @@ from mlmcx._meshes.mesh import Mesh
 from mlmcx._meshes.vtk import write_vtu
 from mlmcx._openfoam.export import Columns, write_fields, write_polyhedra
 from mlmcx._report.sensitivity import adjoint_levels, scalars, sensitivities
+from mlmcx._storage.names import baseline_name
 
 
 def write_openfoam(archive: ArchiveQueries, quantities: Sequence[str], out: Path) -> None:
@@ -81,8 +82,8 @@ def _statistics(
         meshes[dim] = mesh_from_dataset(archive.levels[level], dim)
         found = dict(zip(("mean", "std", "error"), estimates, strict=True))
         found["std_error"] = found["std"] * relative[name]
-        if f"{name}_baseline" in archive.levels[level]:
-            found["baseline"] = archive.levels[level][f"{name}_baseline"]
+        if baseline_name(name) in archive.levels[level]:
+            found["baseline"] = archive.levels[level][baseline_name(name)]
         for statistic, array in found.items():
             units = mean.attrs.get("units", "1")
             columns.setdefault(dim, {})[f"{name}_{statistic}"] = units, array.values

@@ -16,7 +16,7 @@ from mlmcx._estimators.pairs import prolong
 from mlmcx._estimators.sampling_error import squared_error
 from mlmcx._estimators.spread import Spread, correction_spread
 from mlmcx._estimators.variables import Variable
-from mlmcx._storage.names import FINER_H, finer_baselines_name
+from mlmcx._storage.names import FINER_H, baseline_name, finer_baselines_name
 from mlmcx._types import Floats
 
 
@@ -92,7 +92,7 @@ def _baselines(terms: Terms) -> Iterator[tuple[float, Floats]]:
         return prolong(grid.lift, values.reshape(len(values), -1))
 
     for level in hierarchy.levels[: top - hierarchy.levels[0] + 1]:
-        rows = {name: stored[level][f"{name}_baseline"].values[None] for name in variable.inputs}
+        rows = {name: stored[level][baseline_name(name)].values[None] for name in variable.inputs}
         yield stored[level].attrs["h"], lifted(level, rows)[0]
     if FINER_H in stored[top]:
         rows = {name: stored[top][finer_baselines_name(name)].values for name in variable.inputs}

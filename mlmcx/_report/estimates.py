@@ -12,6 +12,7 @@ from mlmcx._estimators.deviation import POORLY_KNOWN
 from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._report.formatting import labelled
+from mlmcx._storage.names import baseline_name
 from mlmcx._types import Floats
 
 
@@ -62,7 +63,7 @@ def describe(
         mesh = archive.mesh(name, index)
         if mesh is None or len(mesh) == mean.size:
             break
-    baseline = levels[index].get(f"{name}_baseline")
+    baseline = levels[index].get(baseline_name(name))
     return QuantityMoments(
         name,
         quantity.long_name,

@@ -20,6 +20,7 @@ from mlmcx._report.canvas import Figure, Panels, compose, label_axes
 from mlmcx._report.estimates import closure_kind
 from mlmcx._report.formatting import labelled
 from mlmcx._report.planes import Plane, colour_scale
+from mlmcx._storage.names import baseline_name
 from mlmcx._types import Floats
 
 # The one-, two- and three-component limits.
@@ -62,7 +63,7 @@ def realization(
         fields = {f"R_{ij}": drawn.stress[:, k] for k, ij in enumerate(COMPONENTS[:3])}
     groups = []
     for name, values in fields.items():
-        baseline, units = data[f"{name}_baseline"].values, data[f"{name}_baseline"].attrs["units"]
+        baseline, units = data[baseline_name(name)].values, data[baseline_name(name)].attrs["units"]
         draw, shared = partial(plane.draw, units=units), colour_scale(np.append(values, baseline))
         change = values - baseline
         groups.append(
@@ -91,9 +92,11 @@ def _stresses(
         raise StudyError(f"samples must be a whole number from 2, not {samples!r}.")
     data = archive.level(level)
     mesh = mesh_from_dataset(data, "cell")
-    baseline = np.column_stack([data[f"R_{ij}_baseline"].values for ij in COMPONENTS])
+    baseline = np.column_stack([data[baseline_name(f"R_{ij}")].values for ij in COMPONENTS])
     if at is None:
-        cell = int(np.argmax(data["closure_dispersion"].values * data["nu_t_baseline"].values))
+        cell = int(
+            np.argmax(data["closure_dispersion"].values * data[baseline_name("nu_t")].values)
+        )
     else:
         at = geometry.fixed_axes(mesh, at, free=0)
         cell = location.nearest_cells(mesh, np.array([[at[axis] for axis in mesh.axes]]))[0][0]
@@ -132,7 +135,7 @@ def stress_densities(
     """
     archive = queries(archive)
     where, baseline, stresses = _stresses(archive, at, samples, level)
-    units = archive.levels[0]["R_xx_baseline"].attrs["units"]
+    units = archive.levels[0][baseline_name("R_xx")].attrs["units"]
 
     def draw(ax: Axes, k: int) -> None:
         ax.hist(stresses[:, k], 35, density=True, histtype="stepfilled", color=canvas.BANDS[1][1])

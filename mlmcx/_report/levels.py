@@ -130,6 +130,7 @@ def samples(archive: ArchiveLike, quantity: str | None = None) -> Figure:
         bars = ax.bar(index, good, 0.6, color=BLUE)
         notes = [f"{n:,}" + f"\n+{f:,} failed" * bool(f) for n, f in zip(good, failed, strict=True)]
         ax.bar_label(bars, notes, fontsize=8, padding=2)
+        ax.update_datalim([(0, 1)])  # The axis reaches down to one sample.
         canvas.log_scale(ax)
         ax.set(xticks=index, ylim=(0.7, max(good.max(), 2) ** 1.2 * 2))
         label_axes(ax, "level", "good samples")

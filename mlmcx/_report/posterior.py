@@ -17,6 +17,7 @@ from mlmcx._report import canvas
 from mlmcx._report.canvas import Figure, Panel, Panels, compose, label_axes
 from mlmcx._report.formatting import labelled
 from mlmcx._report.planes import Plane, colour_scale
+from mlmcx._storage.names import baseline_name
 from mlmcx._types import Floats
 
 Observed = Mapping[str, np.ndarray]
@@ -102,7 +103,7 @@ def inferred_closure(archive: ArchiveQueries) -> Figure:
         change = centre.stress - draw.stress
         changes = {f"R_{ij} less the baseline": change[:, k] for k, ij in enumerate(COMPONENTS)}
         changes = {name: x for name, x in changes.items() if x.any()}
-        units = data["R_xx_baseline"].attrs["units"]
+        units = data[baseline_name("R_xx")].attrs["units"]
     panels: list[Panel] = [
         partial(plane.draw, values=x, title=name, units=units, **colour_scale(np.append(x, -x)))
         for name, x in changes.items()
