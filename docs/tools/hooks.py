@@ -20,9 +20,16 @@ REFERENCE = {
     "meshes": ("Mesh and GaussianField", ["Mesh", "GaussianField"]),
     "errors": ("Errors", [name for name in mlmcx.__all__ if name.endswith("Error")]),
 }
-CELL_CODE = re.compile(r"<td[ >].*?</td>")
+# Its docstring makes the archive and the data that the functions' examples use.
+PLOT_MODULE = "::: mlmcx.plot\n    options: { members: false, show_root_heading: false }"
+NO_DESCRIPTION = re.compile(r'\N{EN DASH}\s*<div class="doc-md-description">\s*</div>')
+CELL = re.compile(r"<td[ >].*?</td>")
 # What latex2mathml takes for a variable, and so draws without space round it.
-SPACED = {"&#x0007E;": "<mo>&#x223C;</mo>", "ln": '<mo lspace="0.17em" rspace="0.17em">ln</mo>'}
+SPACED = {
+    "&#x0007E;": "<mo>&#x223C;</mo>",
+    "&#x000B1;": "<mo>&#x000B1;</mo>",
+    "ln": '<mo lspace="0.17em" rspace="0.17em">ln</mo>',
+}
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 
 
@@ -32,9 +39,8 @@ def on_files(files, config):
         "reference/commands.md": commands(),
     }
     for page, (title, names) in REFERENCE.items():
-        pages[f"reference/{page}.md"] = "\n\n".join(
-            [f"# {title}", *(f"::: mlmcx.{name}" for name in names)]
-        )
+        head = [f"# {title}", *[PLOT_MODULE] * (page == "plot")]
+        pages[f"reference/{page}.md"] = "\n\n".join(head + [f"::: mlmcx.{x}" for x in names])
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text))
     for example in filter(Path.is_file, (ROOT / "examples").iterdir()):
@@ -67,5 +73,5 @@ def on_page_content(content, page, **_):
         return f'<{tag} class="arithmatex">{drawn}</{tag}>'
 
     # GitHub needs the backslash for a bar in a table's code, and Python-Markdown keeps it.
-    content = CELL_CODE.sub(lambda code: code[0].replace(r"\|", "|"), content)
-    return FORMULA.sub(mathml, content)
+    content = CELL.sub(lambda code: code[0].replace(r"\|", "|"), content)
+    return FORMULA.sub(mathml, NO_DESCRIPTION.sub("", content))

@@ -37,7 +37,8 @@ def narrowing(
         return {}
     flow, found = flows[level], {}
     for name, quantity in flow.quantities.items():
-        before, after = np.std([[own[name] for own in pair] for pair in pairs], axis=0, ddof=1)
+        values = np.array([[own[name] for own in pair] for pair in pairs])
+        before, after = values.std(axis=0, ddof=1)
         mesh = flow.meshes[quantity.dim] if quantity.dim else None
         found[name] = _deviations(before, after, mesh)
     return found

@@ -123,7 +123,8 @@ def samples(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     """
     archive = queries(archive)
     name = archive.main_quantity(quantity)
-    levels = archive.tables(name).level_statistics().compute()
+    tables = archive.tables(name)
+    levels, statistics = dask.compute(tables.level_statistics(), tables.statistics())
     index, good, failed = (levels[key].values for key in ("level", "samples", "failed"))
 
     def counts(ax: Axes) -> None:
@@ -137,7 +138,7 @@ def samples(archive: ArchiveLike, quantity: str | None = None) -> Figure:
 
     def shares(ax: Axes) -> None:
         cost = _work(archive, levels)[0] * (good + failed)
-        error = squared_error(levels["variance"].values, np.maximum(good, 1))
+        error = np.array([term.squared_error for term in statistics.terms])
         for shift, part, colour, label in (
             (-0.16, cost, ORANGE, "cost"),
             (0.16, error, canvas.GREEN, f"squared sampling error of {name}"),
@@ -167,6 +168,7 @@ def work(archive: ArchiveLike, quantity: str | None = None) -> Figure:
 
     With finest level L the squared error is bias_L^2 + sum V_l / N_l, for the best counts
     N_l ~ sqrt(V_l / C_l); plain Monte Carlo has one term. Each method takes its best L.
+    Both curves are for random noise, so an archive of Sobol noise can lie below them.
 
     Parameters
     ----------
@@ -199,9 +201,13 @@ def work(archive: ArchiveLike, quantity: str | None = None) -> Figure:
     plain = np.cumsum(good * levels["fine_variance"].values) / np.cumsum(good)
     alone = np.array(single_costs(costs.tolist()))
     finest = range(len(good))
+    sobol = archive.levels[0].attrs.get("noise") == "sobol"
     methods = {
         "plain Monte Carlo": (ORANGE, [(plain[[k]], alone[[k]]) for k in finest]),
-        "multilevel": (BLUE, [(variance[: k + 1], costs[: k + 1]) for k in finest]),
+        "multilevel" + ", with random noise" * sobol: (
+            BLUE,
+            [(variance[: k + 1], costs[: k + 1]) for k in finest],
+        ),
     }
     spent = float(costs @ (good + levels["failed"].values))
     budget = np.geomspace(min(4 * costs[0], spent), 100 * spent, 200)

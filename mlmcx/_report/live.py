@@ -115,7 +115,7 @@ def _numbers(archive: ArchiveQueries, name: str, estimates: xr.Dataset, state: s
     per_level = per_level.rename({key: str(key).removeprefix("level_") for key in per_level})
     levels = summary_data.level_records(per_level, estimates.attrs["run"])
     parts = "total_error", "sampling_error", "bias", "failure_bias"
-    errors = summary_data.plain(estimates[[part for part in parts if part in estimates]])
+    errors = summary_data.scalar_values(estimates[[part for part in parts if part in estimates]])
     units = estimates["mean"].attrs["units"]
     rows = [
         [labelled(f"RMS error of {name}", units), summary_rows.error_sentence(*errors.values())]

@@ -86,7 +86,7 @@ def coverage(
     reference
         Data from ``read_reference``, or a list of them.
     patch
-        The wall, for data that give one coordinate along it.
+        The wall whose points count. Data with one coordinate need it if several run that way.
 
     Returns
     -------

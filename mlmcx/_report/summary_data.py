@@ -1,6 +1,5 @@
 """An archive's result as plain data."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -16,6 +15,7 @@ from mlmcx._report.calibration import calibration_data, prior_spread
 from mlmcx._report.formatting import Data
 from mlmcx._report.solvers import solver_data
 from mlmcx._report.verdict import budget_data, remedy
+from mlmcx._storage.manifest import plain
 
 _MOST_SCALARS = 10
 
@@ -57,8 +57,8 @@ def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str,
         "levels": (records := level_records(levels, run)),
         **solver_data([level.attrs for level in archive.levels], records),
         **calibration_data(archive),
-        "rates": plain(rates),
-        "error": plain(error),
+        "rates": scalar_values(rates),
+        "error": scalar_values(error),
         "diagnostics": [asdict(finding) for finding in archive.diagnostics(name)],
     }
     if "calibration" in data:
@@ -67,18 +67,14 @@ def summary_data(archive: ArchiveLike, quantity: str | None = None) -> dict[str,
     return data
 
 
-def plain(scalars: xr.Dataset) -> dict[str, Any]:
-    return {str(name): _finite(value.values.item()) for name, value in scalars.variables.items()}
+def scalar_values(scalars: xr.Dataset) -> dict[str, Any]:
+    return {str(name): plain(value.values) for name, value in scalars.variables.items()}
 
 
 def level_records(levels: xr.Dataset, run: Data) -> list[dict[str, Any]]:
     targets = dict(enumerate(run.get("targets", [])))
-    records = (plain(levels.sel(level=level)) for level in levels["level"].values)
+    records = (scalar_values(levels.sel(level=level)) for level in levels["level"].values)
     return [record | {"target": targets.get(record["level"])} for record in records]
-
-
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
 
 
 def _moments(archive: ArchiveQueries, name: str) -> dict[str, xr.DataArray]:

@@ -79,6 +79,9 @@ def verdict(data: Data) -> list[str]:
         f"{name} is {number(budget['value'])}{units}{' in root mean square' * field}. At about "
         f"95%, it can be off by {listed(parts)}."
     ]
+    if field and answer["std"]:
+        widest = number(_BANDS["closure"] * answer["std"][1], 2)
+        sentences.append(f"Where it is largest, the {_spread(data)}'s part is {widest}.")
     if "calibration" in data:
         sentences += unchecked(data)
     if budget["mesh"] is None:

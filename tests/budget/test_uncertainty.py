@@ -54,6 +54,11 @@ def test_a_field_has_its_three_parts_in_every_cell(archive, levels):
     assert (budget.convergence == 0).all()
 
 
+def test_the_verdict_of_a_field_gives_its_widest_band(archive):
+    widest = re.search(r"largest, the random input's part is (.*)\.", cli("status", archive.path))
+    assert float(widest[1]) == pytest.approx(2 * 0.1 * 2, rel=3 / 800**0.5)
+
+
 def test_validation_of_a_number(archive):
     found = archive.uncertainty("q", 2.9, error=0.05)
     assert float(found.comparison_error) == pytest.approx(float(archive.mean("q")) - 2.9)

@@ -126,6 +126,19 @@ def test_convergence_shows_the_rates_of_the_model(plane):
     ]
 
 
+def test_the_shares_of_the_error_count_what_sobol_noise_gains(tmp_path):
+    """Level 0 has 99% of V / N, but is linear in one input. The correction is rough in many."""
+
+    def model(level, z):
+        return (z[0] + 0.02 * np.sign(z.prod()), z[0]) if level else (z[0], None)
+
+    study = mlmcx.Study(model, dimension=12, noise="sobol")
+    archive = study.run(tmp_path / "a.zarr", samples=[2048, 64], workers=0)
+    shares = [bar.get_height() for bar in drawn(plot.samples(archive)).axes[1].patches[2:]]
+    assert shares[0] < 80 and sum(shares) == pytest.approx(100)
+    curve(drawn(plot.work(archive)).axes[0], "multilevel, with random noise")
+
+
 def test_work_for_a_model_of_known_variance_and_cost(tmp_path):
     def model(level, rng):
         x, noise = rng.standard_normal(2)
