@@ -6,9 +6,9 @@ import numpy as np
 
 from mlmcx._adaptive.controller import Controller, Round, Stop
 from mlmcx._adaptive.outcome import outcome
-from mlmcx._estimators.blocks import Grid
-from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatistics
-from mlmcx._estimators.pairs import Pairs, prolong, telescope
+from mlmcx._estimators.blocks import Block, Grid, Member
+from mlmcx._estimators.level_statistics import LevelStatistics, MultilevelStatistics, pair_moments
+from mlmcx._estimators.pairs import telescope
 
 
 class _WithoutForecast(Controller):
@@ -51,8 +51,10 @@ def simulate(draw, targets, scope, *, seed=0, refinement=2, cost=None, grid=lamb
             f, c = (x[name] if isinstance(x, dict) else x for x in (fine, coarse))
             good = np.isfinite(f.reshape(n, -1).sum(axis=1))
             if good.any():
-                c = prolong(grid(level).step, c.reshape(n, -1)[good]) if level else None
-                new, old = Pairs.of(f.reshape(n, -1)[good], c), pairs.get((name, level))
+                sides = [(f, level), (c, level - 1)] if level else [(f, level)]
+                members = tuple(Member(x.reshape(n, -1)[good], grid(at)) for x, at in sides)
+                new = pair_moments(Block(level, np.flatnonzero(good), members))
+                old = pairs.get((name, level))
                 pairs[name, level] = new if old is None else old + new
 
     def measured(target):

@@ -32,7 +32,8 @@ from mlmcx._meshes.transfer import prolongation
 from mlmcx._rans.directions import leading_responses
 from mlmcx._rans.level import RansLevel
 from mlmcx._rans.response import Response
-from mlmcx._sampling.noise import REPLICATES, Normals
+from mlmcx._sampling.noise import Normals
+from mlmcx._sobol import REPLICATES
 from mlmcx._study_file import catalog, study_from_tables
 
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))

@@ -32,6 +32,7 @@ class _StudyFile(Section):
     description: str = ""
     seed: Seed = 0
     noise: NoiseKind = "random"
+    control_variate: bool = False
     sampling: SamplingSettings = SamplingSettings()
     model: ModelSettings | None = None
     flow: Table | None = None
@@ -129,6 +130,8 @@ def load_study(
     path = find_study(name_or_path)
     given = {"name": path.stem, **read_toml(path)}
     given |= {key: x for key, x in {"seed": seed, "noise": noise}.items() if x is not None}
+    if noise == "random":
+        given.pop("control_variate", None)
     if solver is not None:
         if not isinstance(given.get("flow"), dict):
             raise StudyError(f"{path} has no [flow] table, so there is no solver to choose.")
@@ -169,12 +172,21 @@ def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy
             raise StudyError(f"{source} has both [model] and [{min(flow_tables)}]. Keep one.")
         if data_tables:
             raise StudyError(f"{source}: [[data]] calibrates a [flow], and not a [model].")
+        if file.control_variate:
+            raise StudyError(
+                f"{source}: control_variate needs the derivatives of a [flow], and a [model] has "
+                "none. Leave it out."
+            )
         model = model_from_settings(file.model)
         tables = {"model": file.model.as_table()}
     elif flow_tables:
         from mlmcx._rans.study import rans_model
 
         model, tables = rans_model(flow_tables, source=source, folder=folder)
+        if file.control_variate:
+            if file.noise != "sobol":
+                raise StudyError(f'{source}: control_variate = true needs noise = "sobol".')
+            model.use_control_variate(file.seed)
         if data_tables:
             from mlmcx._calibration.calibration import Calibration
 
@@ -188,7 +200,7 @@ def study_from_tables(given: Table, *, source: str, folder: Path) -> LoadedStudy
             "`mlmcx init duct-rrst-1 --out study.toml` writes one to start from."
         )
     model.use_noise(file.noise)
-    tables = file.model_dump(include={"noise"}, exclude_defaults=True) | tables
+    tables = file.model_dump(include={"noise", "control_variate"}, exclude_defaults=True) | tables
     name = file.name or "study"
     head = {"name": name, "description": file.description, "seed": file.seed}
     sampling = file.sampling.as_given()

@@ -493,7 +493,7 @@ class Archive:
         return self._queries.tables(quantity, statistic).rates()
 
     def error(self, quantity: str, *, statistic: Statistic = "mean") -> xr.Dataset:
-        """The RMS error of an estimate, total^2 = sampling^2 + bias^2, averaged over the volume.
+        """The RMS error of an estimate, from sampling, bias and failures, averaged over the volume.
 
         Parameters
         ----------
@@ -505,8 +505,8 @@ class Archive:
         Returns
         -------
         xarray.Dataset
-            Lazy ``sampling``, ``bias`` and ``total``, with the ``cost`` and the ``saving`` over
-            plain Monte Carlo.
+            Lazy ``sampling``, ``bias``, ``failures`` and the root of their squares' sum, ``total``,
+            with the ``cost`` and the ``saving`` over plain Monte Carlo.
 
         Examples
         --------
@@ -600,7 +600,13 @@ class Archive:
             raise StudyError("The interval must be positive, and the timeout not negative.")
         return self._queries.watcher(quantity).follow(interval, timeout)
 
-    def select(self, *, levels: Levels | None = None, samples: Samples | None = None) -> "Archive":
+    def select(
+        self,
+        *,
+        levels: Levels | None = None,
+        samples: Samples | None = None,
+        control_variate: bool | None = None,
+    ) -> "Archive":
         """A view of some levels and some samples.
 
         Parameters
@@ -610,6 +616,9 @@ class Archive:
             values alone, so ``[2]`` is plain Monte Carlo on level 2.
         samples
             A count or a slice, for all levels or in a list for each.
+        control_variate
+            With False, estimates come from the samples alone, also where the archive holds their
+            linear response.
 
         Returns
         -------
@@ -621,7 +630,9 @@ class Archive:
         >>> archive.select(levels=2, samples=[500, 50]).mean("q").attrs["samples"]
         [500, 50]
         """
-        return self._view(hierarchy=select(self._queries.hierarchy, levels, samples))
+        return self._view(
+            hierarchy=select(self._queries.hierarchy, levels, samples, control_variate)
+        )
 
     def derive(
         self,

@@ -63,7 +63,8 @@ class ErrorModel:
         self._variances = self._regularized() * _for_few_events(measured)
         self._gains = np.array([1.0 if t.unseen else t.gain for t in terms])
         points = np.maximum(self.good / (measured.replicates or np.inf), _FEWEST_POINTS)
-        self._rates = 1 + np.clip(np.log(self._gains) / np.log(points), 0, 1)
+        growing = self._gains / [1.0 if t.unseen else t.control_gain for t in terms]
+        self._rates = 1 + np.clip(np.log(growing) / np.log(points), 0, 1)
         self.sampling = self.sampling_error(self.good)
         self.spread = float(self._variances[0] ** 0.5)
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from mlmcx._errors import StudyError
 from mlmcx._estimators.pairs import Statistic
 from mlmcx._model import Model
-from mlmcx._sampling.noise import REPLICATES
 from mlmcx._sampling.settings import SamplingSettings
+from mlmcx._sobol import REPLICATES
 
 _DEFAULT_MOST_LEVELS = 10
 _FIRST_LEVELS = 3

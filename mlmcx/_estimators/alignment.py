@@ -104,7 +104,7 @@ def _first_pass(block: Block) -> tuple[object, ...]:
         return Moments.joint(coarse, fine - coarse, _POWERS)
 
     joint = pointwise(chunk, block.on_finest_mesh) if block.index else None
-    return all_spreads(block), member_supports(block), joint
+    return (*all_spreads(block), None), member_supports(block), joint  # no control variate
 
 
 def _alignment(terms: Terms, states: Members) -> Alignment:

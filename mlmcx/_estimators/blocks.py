@@ -54,12 +54,48 @@ class Member:
 
 
 @dataclass(frozen=True)
+class Control:
+    """A term's control variate: each member's ``responses`` times a sample's ``coordinates``.
+
+    The responses have a row for each direction of the noise. The coordinates along those are
+    independent standard normals, so the control's mean is 0 and its variance is known.
+    """
+
+    responses: tuple[Member, ...]
+    coordinates: Callable[[Ints], Floats]
+    scale: float = 1.0
+
+    def members(self, ids: Ints) -> tuple[Member, ...]:
+        along = self.scale * self.coordinates(ids)[:, : len(self.responses[0].values)]
+        return tuple(Member(along @ rows.values, rows.grid) for rows in self.responses)
+
+    @cached_property
+    def variances(self) -> list[Floats]:
+        """That of each member, on the finest mesh."""
+        return [self._variance(*rows.lifted) for rows in self.responses]
+
+    @cached_property
+    def variance_term(self) -> Floats:
+        """The fine member's variance less the coarse one's, on the level's own mesh."""
+        steps = None, self.responses[0].grid.step
+        pairs = zip(self.responses, steps, strict=False)
+        return difference([self._variance(rows.values, step) for rows, step in pairs])
+
+    def _variance(self, rows: Floats, matrix: csr_array | None) -> Floats:
+        return reduce(np.add, (np.square(self.scale * prolong(matrix, row)) for row in rows))
+
+
+@dataclass(frozen=True)
 class Block:
-    """One quantity in some good samples of the ``index``-th term. Term 0 has only a fine member."""
+    """One quantity in some good samples of the ``index``-th term. Term 0 has only a fine member.
+
+    ``control`` is the term's control variate, if it has one.
+    """
 
     index: int
     ids: Ints
     members: tuple[Member, ...]
+    control: Control | None = None
 
     @property
     def fine(self) -> Member:
@@ -77,7 +113,21 @@ class Block:
 
     def rows(self, rows: Ints) -> "Block":
         members = tuple(Member(member.values[rows], member.grid) for member in self.members)
-        return Block(self.index, self.ids[rows], members)
+        return Block(self.index, self.ids[rows], members, self.control)
+
+    @cached_property
+    def linear(self) -> "Block | None":
+        """The control variate in these samples."""
+        return Block(self.index, self.ids, self.control.members(self.ids)) if self.control else None
+
+    @property
+    def residual(self) -> "Block":
+        """The samples less their control variate, which have the same expectation."""
+        if self.linear is None:
+            return self
+        pairs = zip(self.members, self.linear.members, strict=True)
+        members = tuple(Member(x.values - linear.values, x.grid) for x, linear in pairs)
+        return Block(self.index, self.ids, members)
 
     def correction(self) -> Floats:
         """Fine minus prolonged coarse."""

@@ -6,7 +6,7 @@ samples of level l and is taken after prolongation. So the terms cancel in expec
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -20,7 +20,7 @@ from mlmcx._estimators.level_statistics import MultilevelStatistics
 from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.pairs import Statistic, prolong, telescope
 from mlmcx._estimators.sampling_error import squared_error
-from mlmcx._estimators.spread import Spread, correction_spread, member_spreads
+from mlmcx._estimators.spread import Spread, linear_spreads, member_spreads, residual_spread
 from mlmcx._estimators.tables import LevelTables
 from mlmcx._estimators.variables import Variable
 from mlmcx._types import Floats
@@ -32,7 +32,7 @@ Members = Sequence[Sequence[Any]]
 def mean(hierarchy: Hierarchy, variable: Variable) -> Estimate:
     terms = Terms.having(1, hierarchy, variable)
     value = terms.finalize(_mean, terms.states(_own_means, replicated=False))
-    error = terms.finalize(error_of_mean, terms.states(correction_spread))
+    error = terms.finalize(error_of_mean, terms.states(residual_spread))
     return Estimate(terms, "mean", variable.quantity.units, value, _bounded(terms, error, "mean"))
 
 
@@ -51,7 +51,7 @@ def with_unseen(error: Floats, statistics: MultilevelStatistics) -> Floats:
 
 
 def _own_means(block: Block) -> tuple[Moments, ...]:
-    return tuple(Moments.of(member.values, 1) for member in block.members)
+    return tuple(Moments.of(member.values, 1) for member in block.residual.members)
 
 
 def _mean(terms: Terms, states: Members) -> Floats:
@@ -93,22 +93,64 @@ def total(members: Members, statistic: Callable[[Any], Floats]) -> Floats:
     return np.sum([difference([statistic(member) for member in term]) for term in members], axis=0)
 
 
-def variance_of(members: Members) -> Floats:
-    return total(members, lambda member: member[1])
+class LinearMoments(NamedTuple):
+    """A member's control variate on the finest mesh: its sample moments and its true variance."""
+
+    mean: Floats
+    variance: Floats
+    expected: Floats
+
+    @property
+    def excess(self) -> Floats:
+        return self.variance - self.expected
+
+
+def linear_members(terms: Terms, spreads: Sequence[Sequence[Spread] | None]) -> Members:
+    """The LinearMoments of every member, from ``linear_spreads``; zeros without a control."""
+    found, zero = [], np.zeros(terms.size)
+    for k, members in enumerate(spreads):
+        grids, control = terms.grids(k), members and terms.control(terms.levels[k])
+        if not members or not control:
+            found.append([LinearMoments(zero, zero, zero)] * len(grids))
+            continue
+        parts = zip(members, grids, control.variances, strict=True)
+        found.append([LinearMoments(*spread.lifted(grid), known) for spread, grid, known in parts])
+    return found
+
+
+def variance_of(members: Members, linear: Members) -> Floats:
+    return total(members, lambda member: member[1]) - total(linear, lambda member: member.excess)
 
 
 def variance(hierarchy: Hierarchy, variable: Variable) -> Estimate:
     terms = Terms.having(2, hierarchy, variable)
-    members = terms.finalize(lifted_members, terms.states(member_spreads))
-    error = task(error_of, terms.states(_influences, _of_variance, members, None), 2)
+    states = terms.states(_spreads)
+    members = terms.finalize(lifted_members, task(item_of, states, 0))
+    linear = terms.finalize(linear_members, task(item_of, states, 1))
+    value = task(variance_of, members, linear)
+    error = task(error_of, terms.states(_variance_influences, members, linear), 2)
     units = raised(variable.quantity.units, 2)
-    return Estimate(
-        terms, "variance", units, task(variance_of, members), _bounded(terms, error, "variance"), 2
-    )
+    return Estimate(terms, "variance", units, value, _bounded(terms, error, "variance"), 2)
 
 
-def _of_variance(_: None, cells: slice, member: Sequence[Floats], x: Floats) -> Floats:
-    return (x - member[0][cells]) ** 2
+def item_of(states: Members, index: int) -> list[Any]:
+    """One item of each term's state."""
+    return [state[index] for state in states]
+
+
+def _spreads(block: Block) -> tuple[Any, ...]:
+    return member_spreads(block), linear_spreads(block)
+
+
+def _variance_influences(members: Members, linear: Members, block: Block) -> Moments:
+    both = zip(members[block.index], linear[block.index], strict=True)
+    means = [(own[0], control.mean) for own, control in both]
+    blocks = [block, block.linear] if block.linear else [block]
+    return _term_influences(_of_variance, means, None, blocks)
+
+
+def _of_variance(_: None, cells: slice, means: Sequence[Floats], *values: Floats) -> Floats:
+    return difference([(x - mean[cells]) ** 2 for x, mean in zip(values, means, strict=False)])
 
 
 def covariance(hierarchy: Hierarchy, a: Variable, b: Variable) -> Estimate:
@@ -182,8 +224,12 @@ def _influences(
     influence: Callable[..., Floats], members: Members, constants: Any, *blocks: Block
 ) -> Moments:
     """Chunk: moments of what each pair of samples adds to a statistic, to first order."""
-    term = members[blocks[0].index]
+    return _term_influences(influence, members[blocks[0].index], constants, blocks)
 
+
+def _term_influences(
+    influence: Callable[..., Floats], term: Sequence[Any], constants: Any, blocks: Sequence[Block]
+) -> Moments:
     def chunk(cells: slice, *tiles: Floats) -> Moments:
         shares = [
             influence(constants, cells, m, *tiles[k :: len(term)]) for k, m in enumerate(term)

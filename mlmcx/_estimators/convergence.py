@@ -83,7 +83,7 @@ def failure_bias(terms: Sequence[Term]) -> float:
     return float(total)
 
 
-def trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
+def _trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
     """The order to extrapolate with, from 1/2 to 6. One that is too high understates the bias.
 
     Two error terms of opposite sign can give any rate between two corrections. So a fit above 1
@@ -136,7 +136,7 @@ class BiasModel:
         )
         signals = np.copysign(self.sizes, [term.mean for term in terms])
         resolved = [replace(term, mean=x) for term, x in zip(terms, signals, strict=True)]
-        self.alpha = alpha or trusted_alpha(h, resolved)
+        self.alpha = alpha or _trusted_alpha(h, resolved)
         fit = fit_alpha(h, resolved)
         # Further levels would confirm a usual order, so a plan for them may count on it.
         hoped = np.fmax(self.alpha, np.minimum(fit.value - 2 * fit.error, _USUAL_ORDER))

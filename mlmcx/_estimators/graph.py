@@ -1,6 +1,7 @@
 """The Dask layer: chunk in tasks that read their own rows, combine in a tree, finalize in one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -10,10 +11,12 @@ from dask.base import tokenize
 from dask.delayed import Delayed
 
 from mlmcx._errors import ArchiveError
-from mlmcx._estimators.blocks import Grid, merge
+from mlmcx._estimators.blocks import Block, Control, Grid, merge
+from mlmcx._estimators.control_variate import control_of
 from mlmcx._estimators.hierarchy import Hierarchy, split
 from mlmcx._estimators.replicates import by_replicate, pooled
 from mlmcx._estimators.variables import Variable
+from mlmcx._types import Ints
 
 _TASK_VALUES = 2**24
 _MOST_TASKS = 128  # a level, so that the graph does not grow with the samples either
@@ -82,6 +85,18 @@ class Terms:
         """The number of independent replicates, if a level's samples are not independent."""
         return self.hierarchy.stored[level].attrs.get("replicates")
 
+    def control(self, level: int) -> Control | None:
+        """The control variate of a level's term, for one variable. Finding it reads samples."""
+        if len(self.variables) > 1:
+            return None
+        return control_of(self.hierarchy, level, self.widest, self.levels[0])
+
+    def blocks(self, level: int, rows: range, only: Ints | None = None) -> Iterator[list[Block]]:
+        """The good samples among ``rows`` and ``only``, a Block for each variable."""
+        control = self.control(level)
+        for blocks in self.hierarchy.blocks(level, rows, self.variables, self.levels[0], only):
+            yield [replace(block, control=control) for block in blocks]
+
     def state(
         self, level: int, chunk: Callable[..., Any], *parameters: Any, replicated: bool = True
     ) -> Delayed:
@@ -120,7 +135,7 @@ def _chunk(
 ) -> Any:
     # Once it has freed so large a block, glibc keeps smaller ones instead of faulting them in anew.
     np.empty(30 * 2**20, np.uint8)
-    blocks = terms.hierarchy.blocks(level, rows, terms.variables, terms.levels[0])
+    blocks = terms.blocks(level, rows)
     return reduce(
         merge,
         (by_replicate(partial(chunk, *parameters), replicates, *block) for block in blocks),

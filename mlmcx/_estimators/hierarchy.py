@@ -45,9 +45,10 @@ class Hierarchy:
         stored: Sequence[xr.Dataset],
         levels: range | None = None,
         rows: Mapping[int, range] | None = None,
+        control_variate: bool = True,
     ) -> None:
-        self.stored = stored
-        self.selection = levels, dict(rows or {})
+        self.stored, self.control_variate = stored, control_variate
+        self.selection = levels, dict(rows or {}), control_variate
         self.levels = range(len(stored)) if levels is None else levels
         self.rows = {level: range(ds.sizes["sample"]) for level, ds in enumerate(stored)}
         self.rows.update(rows or {})
@@ -148,7 +149,7 @@ class Hierarchy:
                 keep = slice(None) if good.all() else good
                 kept = [(at, {name: x[keep] for name, x in values.items()}) for at, values in reads]
                 yield [
-                    Block(level - base, ids[keep], tuple(self._member(v, *side) for side in kept))
+                    Block(level - base, ids[keep], tuple(self.member(v, *side) for side in kept))
                     for v in variables
                 ]
 
@@ -172,12 +173,13 @@ class Hierarchy:
 
         def baseline(at: int) -> Member:
             rows = {n: self.stored[at][baseline_name(n)].values[None] for n in variable.inputs}
-            return self._member(variable, at, rows)
+            return self.member(variable, at, rows)
 
         pair = Block(1, np.zeros(1, int), (baseline(level), baseline(level - 1)))
         return np.nan_to_num(pair.correction()[0])
 
-    def _member(self, variable: Readable, level: int, stored: Mapping[str, Floats]) -> Member:
+    def member(self, variable: Readable, level: int, stored: Mapping[str, Floats]) -> Member:
+        """The variable in those rows of its inputs, on a level's grid."""
         values = variable.evaluate(self, level, stored)
         return Member(values.reshape(len(values), -1), self.grid(level, variable.quantity.dim))
 

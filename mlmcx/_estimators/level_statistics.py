@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mlmcx._estimators import convergence
-from mlmcx._estimators.blocks import Block, Grid, pointwise
+from mlmcx._estimators.blocks import Block, Grid, difference, pointwise
+from mlmcx._estimators.moments import Moments
 from mlmcx._estimators.pairs import (
     ROUND_OFF,
     Pairs,
@@ -28,10 +29,23 @@ _CONSISTENT_WITHIN = 4  # standard errors
 
 def pair_moments(block: Block, *, mean_only: bool = False) -> Pairs:
     """Chunk: the moments of the pairs, on the level's own mesh."""
-
     moments = pointwise(lambda _, *x: joint_moments(*x, mean_only=mean_only), block.on_own_mesh)
     coarse = block.members[1].values if block.index else None
-    return Pairs(moments, PointMasses.of(block.fine.values, coarse))
+    return Pairs(moments, PointMasses.of(block.fine.values, coarse), _control_moments(block))
+
+
+def _control_moments(block: Block) -> Moments | None:
+    if block.control is None or block.linear is None:
+        return None
+    expected, count = block.control.variance_term, len(block.members)
+
+    def chunk(cells: slice, *tiles: Floats) -> Moments:
+        own, linear = tiles[:count], tiles[count:]
+        excess = difference([x * x for x in linear]) - expected[cells]
+        return Moments.joint(difference(own) - difference(linear), excess, [(2, 0)])
+
+    moments: Moments = pointwise(chunk, [*block.on_own_mesh, *block.linear.on_own_mesh])
+    return moments
 
 
 @dataclass(frozen=True)

@@ -104,20 +104,19 @@ class Moments:
     def counts(self) -> list[int]:
         return [part.n for part in self.replicates]
 
-    def scatter(self, power: Power = (1, 0)) -> Floats:
-        """The variance of x's mean, or of the second moment of that power, from the replicates."""
-        if power == (1, 0):
-            return scatter(self.counts, [part.mean for part in self.replicates])
-        return scatter(self.counts, [p._about(*self.means)[power] / p.n for p in self.replicates])
+    def of_replicates(self, power: Power) -> Floats:
+        """A row for each replicate: its mean of x or of y, or its second moment of that power."""
+        if sum(power) == 1:
+            return np.array([part.means[power[1]] for part in self.replicates])
+        return np.array([p._about(*self.means)[power] / p.n for p in self.replicates])
 
     def effective_variance(self) -> Floats:
         """The V for which V / N is the squared error of x's mean."""
         variance = self.central(2)
-        return (
-            effective_variance(variance, self.scatter(), self.counts)
-            if self.replicates
-            else variance
-        )
+        if not self.replicates:
+            return variance
+        of_mean = scatter(self.counts, self.of_replicates((1, 0)))
+        return effective_variance(variance, of_mean, self.counts)
 
     def central(self, order: int) -> Floats:
         """The unbiased estimate (h-statistic) of x's central moment, from ``n`` >= ``order``."""

@@ -1,14 +1,14 @@
 """One level's term of the telescoping sum, from its pairs of fine and coarse values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from mlmcx._estimators.moments import Moments, Power
-from mlmcx._estimators.sampling_error import effective_variance, squared_error
+from mlmcx._estimators.moments import Moments
+from mlmcx._estimators.sampling_error import effective_variance, scatter, squared_error
 from mlmcx._estimators.unseen import PointMasses
 from mlmcx._types import Floats
 
@@ -48,8 +48,9 @@ class Term:
 
     ``mean`` is the term's root mean square, with its sign if it is a single number. ``variance``
     is that of one sample, and ``unseen`` and ``tail`` are what events and outliers that no
-    sample met may add to it. ``gain`` is the factor by which Sobol points lessen the squared
-    error. What the samples do not determine is NaN.
+    sample met may add to it. ``gain`` is the factor by which Sobol points and a control variate
+    lessen the squared error, and ``control_gain`` what the latter gains with independent samples.
+    What the samples do not determine is NaN.
     """
 
     samples: int = 0
@@ -60,6 +61,7 @@ class Term:
     tail: float = 0.0
     failed: int = 0
     gain: float = 1.0
+    control_gain: float = 1.0
 
     @property
     def squared_error(self) -> float:
@@ -81,22 +83,23 @@ class Pairs:
     """Mergeable moments of the correction d = fine - coarse and of s = fine + coarse.
 
     The term of the mean is E[d], and that of the variance is Var[fine] - Var[coarse] = Cov[d, s].
+    With a control variate, ``control`` holds the moments of two more variables: d less the
+    control's own, and the control's d s less its expectation.
     """
 
     moments: Moments
     masses: PointMasses
-
-    @classmethod
-    def of(cls, fine: Floats, coarse: Floats | None, *, mean_only: bool = False) -> "Pairs":
-        """From one or more good samples along axis 0; ``coarse`` is on the fine mesh, or None."""
-        return cls(joint_moments(fine, coarse, mean_only=mean_only), PointMasses.of(fine, coarse))
+    control: Moments | None = None
 
     def __add__(self, other: "Pairs") -> "Pairs":
-        return Pairs(self.moments + other.moments, self.masses + other.masses)
+        control = self.control + other.control if self.control and other.control else None
+        return Pairs(self.moments + other.moments, self.masses + other.masses, control)
 
     def correction(self, statistic: Statistic = "mean") -> Floats:
         """The term in each cell."""
-        return self.moments.mean if statistic == "mean" else self.moments.covariance()
+        if statistic == "mean":
+            return (self.control or self.moments).mean
+        return self.moments.covariance() - (self.control.means[1] if self.control else 0.0)
 
     def member(self, which: Literal["fine", "coarse"]) -> tuple[Floats, Floats]:
         """The mean and the variance of (s + d) / 2 or (s - d) / 2 in each cell."""
@@ -122,23 +125,36 @@ class Pairs:
         variance = average(self.moments.central(2), volume)
         constant = variance <= noise**2
         if statistic == "variance":
-            scatter = average(np.maximum(sums[2, 2] - sums[1, 1] ** 2 / n, 0), volume)
-            variance = scatter / (n - 1) * (n / (n - 2)) ** 2 if n > 2 else np.nan  # jackknife
-            return (
-                Term(n, 0.0, 0.0)
-                if constant
-                else Term(n, mean, variance, gain=self._gain(variance, (1, 1), volume))
-            )
+            products = average(np.maximum(sums[2, 2] - sums[1, 1] ** 2 / n, 0), volume)
+            variance = products / (n - 1) * (n / (n - 2)) ** 2 if n > 2 else np.nan  # jackknife
+            if constant:
+                return Term(n, 0.0, 0.0)
+            return self._with_gains(Term(n, mean, variance), statistic, volume)
         mean = 0.0 if abs(mean) <= noise else mean
         if constant:
             return Term(n, mean, 0.0)
         squares = average(sums[2, 0] ** 2, volume)
         kurtosis = n * average(sums[4, 0], volume) / squares if squares else np.nan
-        return Term(n, mean, variance, kurtosis, gain=self._gain(variance, (1, 0), volume))
+        return self._with_gains(Term(n, mean, variance, kurtosis), statistic, volume)
 
-    def _gain(self, variance: float, power: Power, volume: Floats | None) -> float:
-        if not self.moments.replicates or not 0 < variance < np.inf:
-            return 1.0
-        of_mean = average(self.moments.scatter(power), volume)
-        effective = effective_variance(variance, of_mean, self.moments.counts)
-        return float(variance / max(effective, ROUND_OFF * variance))
+    def _with_gains(self, term: Term, statistic: Statistic, volume: Floats | None) -> Term:
+        """A control leaves a share r of d's variance, and so 2 r - r^2 of a normal square's."""
+        moments, control, variance = self.moments, self.control, term.variance
+        if not moments.replicates or not 0 < variance < np.inf:
+            return term
+        left = 1.0
+        if control:
+            left = average(control.central(2), volume) / average(moments.central(2), volume)
+            left = max(left, ROUND_OFF)
+        if statistic == "mean":
+            parts, variance = (control or moments).of_replicates((1, 0)), variance * left
+        else:
+            parts = moments.of_replicates((1, 1)) - (
+                control.of_replicates((0, 1)) if control else 0
+            )
+            left = left * (2 - left) if left < 1 else left
+            variance *= max(left, 1)
+        of_mean = average(scatter(moments.counts, parts), volume)
+        effective = effective_variance(variance, of_mean, moments.counts)
+        gain = float(term.variance / max(effective, ROUND_OFF * term.variance))
+        return replace(term, gain=gain, control_gain=1 / left)

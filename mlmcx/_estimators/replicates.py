@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlmcx._estimators.blocks import Block, merge
+from mlmcx._estimators.pairs import Pairs
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def _pooled(parts: list[Any]) -> Any:
     if isinstance(parts[0], tuple):
         return tuple(_pooled(list(items)) for items in zip(*parts, strict=True))
     total = reduce(merge, parts)
-    if hasattr(total, "moments"):
-        return replace(total, moments=_pooled([part.moments for part in parts]))
+    if isinstance(total, Pairs):
+        moments, control = _pooled([(part.moments, part.control) for part in parts])
+        return replace(total, moments=moments, control=control)
     return replace(total, replicates=parts) if hasattr(total, "replicates") and parts[1:] else total

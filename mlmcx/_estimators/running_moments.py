@@ -20,9 +20,13 @@ Chunk = Callable[[Block], tuple[Any, ...]]
 
 @dataclass
 class _LevelState:
-    """What is known of the first ``count`` rows of a level. The ``bad`` ones may be rerun."""
+    """What is known of the first ``count`` rows of a level. The ``bad`` ones may be rerun.
+
+    ``scale`` is that of the control variate in ``state``, if it has one.
+    """
 
     chunk: Chunk
+    scale: float | None
     count: int = 0
     bad: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     state: Any = None
@@ -48,9 +52,7 @@ class _LevelState:
         if level not in terms.levels:
             return wanted[:0]
         left = np.ones(wanted.size, bool)
-        for (block,) in terms.hierarchy.blocks(
-            level, rows, terms.variables, terms.levels[0], wanted
-        ):
+        for (block,) in terms.blocks(level, rows, wanted):
             self.state = merge(self.state, by_replicate(self.chunk, terms.replicates(level), block))
             left[np.searchsorted(wanted, block.ids)] = False
         return wanted[left]
@@ -71,10 +73,18 @@ class RunningMoments:
         known = len(self._levels)
         with np.errstate(all="ignore"):
             changes = [
-                self._levels.setdefault(level, _LevelState(self._chunk)).catch_up(terms, level)
+                self._level(terms, level).catch_up(terms, level)
                 for level in range(terms.hierarchy.levels.stop)
             ]
         return any(changes) or known != len(self._levels)
+
+    def _level(self, terms: Terms, level: int) -> _LevelState:
+        """A level's state. It starts again while its first samples change its control variate."""
+        control = terms.control(level) if level in terms.levels else None
+        scale = control.scale if control else None
+        if level not in self._levels or self._levels[level].scale != scale:
+            self._levels[level] = _LevelState(self._chunk, scale)
+        return self._levels[level]
 
     def states(self, levels: range, item: int) -> list[Any]:
         """One item of those levels' states; None where a level has no good sample."""

@@ -18,7 +18,7 @@ def squared_error(variance: Any, samples: Any, rate: Any = 1.0) -> Any:
 
 
 def scatter(
-    counts: Sequence[int], x: Sequence[Floats], y: Sequence[Floats] | None = None
+    counts: Sequence[int], x: Sequence[Floats] | Floats, y: Sequence[Floats] | None = None
 ) -> Floats:
     """The unbiased variance of the mean of independent replicates, from their means ``x``.
 

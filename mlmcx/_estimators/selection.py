@@ -11,9 +11,17 @@ Levels = int | Sequence[int]
 Samples = int | slice | Sequence[int | slice]
 
 
-def select(hierarchy: Hierarchy, levels: Levels | None, samples: Samples | None) -> Hierarchy:
+def select(
+    hierarchy: Hierarchy,
+    levels: Levels | None,
+    samples: Samples | None,
+    control_variate: bool | None,
+) -> Hierarchy:
     chosen = hierarchy.levels if levels is None else _levels(hierarchy.levels, levels)
-    fixed, rows = hierarchy.selection
+    fixed, rows, controlled = hierarchy.selection
+    if control_variate not in (None, True, False):
+        raise StudyError(f"control_variate must be True or False, not {control_variate!r}.")
+    controlled = controlled if control_variate is None else bool(control_variate)
     if samples is not None:
         parts = list(samples) if hasattr(samples, "__len__") else [samples] * len(chosen)  # type: ignore[arg-type]
         if len(parts) != len(chosen):
@@ -24,7 +32,7 @@ def select(hierarchy: Hierarchy, levels: Levels | None, samples: Samples | None)
             level: _rows(level, hierarchy.rows[level], part)
             for level, part in zip(chosen, parts, strict=True)
         }
-    return Hierarchy(hierarchy.stored, fixed if levels is None else chosen, rows)
+    return Hierarchy(hierarchy.stored, fixed if levels is None else chosen, rows, controlled)
 
 
 def _levels(available: range, levels: Levels) -> range:

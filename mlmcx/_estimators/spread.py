@@ -84,7 +84,17 @@ def correction_spread(block: Block) -> Spread:
     return Spread.of(Member(block.correction(), block.fine.grid))
 
 
+def residual_spread(block: Block) -> Spread:
+    """Chunk: the spread of the correction less its control variate."""
+    return correction_spread(block.residual)
+
+
+def linear_spreads(block: Block) -> tuple[Spread, ...] | None:
+    """Chunk: the spread of each member's control variate, if they have one."""
+    return member_spreads(block.linear) if block.linear else None
+
+
 def all_spreads(block: Block) -> tuple[tuple[Spread, ...], Spread]:
-    """Chunk: both of those, from one read."""
+    """Chunk: the spreads of the members and of the correction, from one read."""
     members = member_spreads(block)
     return members, correction_spread(block) if block.index else members[0]

@@ -1,5 +1,6 @@
 """Estimates that follow a growing archive, by merging new rows into the states of the old."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import label, raised
 from mlmcx._estimators.level_statistics import pair_moments
 from mlmcx._estimators.running_moments import RunningMoments
-from mlmcx._estimators.spread import all_spreads
+from mlmcx._estimators.spread import Spread, residual_spread
 from mlmcx._estimators.tables import LevelTables
 from mlmcx._estimators.variables import Variable
 
@@ -26,7 +27,9 @@ _ERRORS = {
 
 
 def _chunk(block: Block) -> tuple[Any, ...]:
-    return pair_moments(block, mean_only=True), *all_spreads(block)
+    spreads = deviation.spreads(block)
+    residual = residual_spread(block) if block.control else None
+    return pair_moments(block, mean_only=True), spreads, residual
 
 
 class Stream:
@@ -66,19 +69,22 @@ class Stream:
             }
         ).assign_attrs(errors.attrs)
 
-    def _fields(self, spreads: central.Members, corrections: Any) -> xr.Dataset:
+    def _fields(self, states: central.Members, residuals: Sequence[Spread | None]) -> xr.Dataset:
         assert self._tables is not None
         terms, units = self._tables.terms, self._tables.units
         mean = variance = std = error = np.full(terms.size, np.nan)
-        if spreads:
+        if states:
+            spreads, corrections, controls = zip(*states, strict=True)
+            linear = central.linear_members(terms, controls)
             members = central.lifted_members(terms, spreads)
             mean = central.total(members, lambda member: member[0])
-            error = central.error_of_mean(terms, corrections)
+            mean = mean - central.total(linear, lambda member: member.mean)
+            left = [x or own for x, own in zip(residuals, corrections, strict=True)]
+            error = central.error_of_mean(terms, left)
             run = first_run(range(len(spreads)), [spread.n for spread in corrections], 2)
             if 0 in run:
-                variance = central.variance_of(members[: run.stop])
-                states = [*zip(spreads, corrections, strict=True)][: run.stop]
-                std = deviation.std_of(deviation.regressions(terms, states))
+                variance = central.variance_of(members[: run.stop], linear[: run.stop])
+                std = deviation.std_of(deviation.regressions(terms, states[: run.stop]))
         used = Terms(terms.hierarchy, terms.variables, self._tables.used)
         return xr.Dataset(
             {

@@ -16,6 +16,7 @@ from mlmcx._flow_solver import FlowLevel, FlowSolver
 from mlmcx._flows.settings import FlowSettings
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Layout, Level, Model, Quantity
+from mlmcx._rans.control_variate import stored_responses
 from mlmcx._rans.directions import inherited, leading_modes, leading_responses
 from mlmcx._rans.inputs import RandomInput
 from mlmcx._rans.level import RansLevel, Stage
@@ -40,6 +41,8 @@ class RansModel(Model):
         self.solver, self.max_levels = solver, solver.max_levels
         self.quantity_names, self.usual_levels = flow.quantity_names, flow.usual_levels
         self._kind, self._closure, self._strength = flow.kind, closure, strength
+        self._solver_name = flow.solver
+        self._response_seed: int | None = None
         self._field = field.build(solver.domain())
         self._stored: list[Normals | None] = []
         self._posterior: Posterior | None = None
@@ -62,6 +65,10 @@ class RansModel(Model):
         model.max_levels, model.exact_level = count, count - 1
         model.identity = {**self.identity, "levels": count}
         return model
+
+    def use_control_variate(self, seed: int) -> None:
+        """Have each level store its linear response, for Sobol points of that ``seed``."""
+        self._response_seed = seed
 
     def resuming(self, stored: Sequence[xr.Dataset]) -> "RansModel":
         model = copy(self)
@@ -114,6 +121,7 @@ class RansModel(Model):
         )
         stage = Stage(flow, drawn)
         noise = self._noise(level, stage, coarser)
+        layout = replace(layout, arrays={**layout.arrays, **self._responses(level, stage, noise)})
         return RansLevel(layout, [*below, stage], noise, sequenced=self.solver.sequenced)
 
     def _input(
@@ -139,12 +147,27 @@ class RansModel(Model):
     def _directions(self, stage: Stage) -> Floats:
         """Those of level 0: by a built-in solver's response, or else the field's largest modes."""
         with suppress(MlmcxError):
-            if (builtin := self.solver.stand_in) is None:
-                return leading_responses(stage)
-            flow = builtin.prepare(0, None)
-            drawn = self._input(0, flow, (flow.baseline.nu_t, flow.baseline.stress))[0]
-            return leading_responses(Stage(flow, drawn))
+            if differentiable := self._differentiable(0, stage):
+                return leading_responses(differentiable)
         return leading_modes(stage.input)
+
+    def _responses(self, level: int, stage: Stage, noise: Normals) -> dict[str, xr.Variable]:
+        """A level that cannot be linearised has none, and is estimated from its samples alone."""
+        if self._response_seed is not None and noise.directions is not None:
+            with suppress(MlmcxError):
+                if differentiable := self._differentiable(level, stage):
+                    seed, flow = self._response_seed, stage.flow
+                    return stored_responses(differentiable, noise.directions, flow, seed)
+        return {}
+
+    def _differentiable(self, level: int, stage: Stage) -> Stage | None:
+        """The stage if a built-in solver solves it, or else that of the solver's stand-in."""
+        if self.solver.attrs(level).get("solver", self._solver_name) == "builtin":
+            return stage
+        if (builtin := self.solver.stand_in) is None:
+            return None
+        flow = builtin.prepare(level, None)
+        return Stage(flow, self._input(level, flow, (flow.baseline.nu_t, flow.baseline.stress))[0])
 
     def baselines(self, level: int) -> list[tuple[FlowLevel, Floats, Floats]]:
         """The flows that a solve on ``level`` passes, each with the nu_t and stress to perturb."""

@@ -1,22 +1,16 @@
 """The random input of a sample, which depends on (seed, level, id) alone."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from mlmcx._model import Layout, NoiseKind
-from mlmcx._types import Floats, Ints
-
-REPLICATES = 8
-"""Sample ``id`` is point ``id // 8`` of the scrambling ``id % 8``."""
+from mlmcx._sobol import REPLICATES, sobol_normals
+from mlmcx._storage.names import DIRECTIONS
+from mlmcx._types import Floats
 
 _SOBOL_INPUTS = 256  # Further inputs would gain nothing, and are slow to scramble.
-_BITS = 30
-_PART_VALUES = 2**16
-_DIRECTIONS = "noise_directions"
 
 
 def generator(seed: int, level: int, sample: int) -> np.random.Generator:
@@ -53,7 +47,7 @@ class Normals:
                 if self.directions is None
                 else len(self.directions)
             )
-            points = _sobol(seed, level, first + np.arange(len(z)), count)
+            points = sobol_normals(seed, level, first + np.arange(len(z)), count)
             if self.directions is None:
                 z[:, :count] = points
             else:
@@ -64,7 +58,7 @@ class Normals:
 
     def warm_up(self) -> None:
         if self.kind == "sobol":
-            _points(0, 0, 0, 1, 0, 1)
+            sobol_normals(0, 0, np.zeros(1, int), 1)
 
     def described(self, layout: Layout) -> Layout:
         """The layout with all that it takes to draw these inputs again, and to judge the errors."""
@@ -74,7 +68,7 @@ class Normals:
             attrs["replicates"] = REPLICATES
         if self.kind == "sobol" and self.directions is not None:
             about = {"long_name": "directions of the noise that take Sobol points", "units": "1"}
-            arrays[_DIRECTIONS] = xr.Variable(("direction", "input"), self.directions, about)
+            arrays[DIRECTIONS] = xr.Variable(("direction", "input"), self.directions, about)
         return replace(layout, attrs=attrs, arrays=arrays)
 
     @classmethod
@@ -82,31 +76,5 @@ class Normals:
         """The noise that a stored level was ``described`` with, if any."""
         if "inputs" not in level.attrs:
             return None
-        directions = level[_DIRECTIONS].values if _DIRECTIONS in level else None
+        directions = level[DIRECTIONS].values if DIRECTIONS in level else None
         return cls(level.attrs["inputs"], level.attrs["noise"], directions)
-
-
-def _sobol(seed: int, level: int, ids: Ints, count: int) -> Floats:
-    """The first ``count`` coordinates of those samples' points, as standard normals."""
-    rows = max(_PART_VALUES >> count.bit_length(), 64)  # a power of two, as SciPy asks
-    index, replicate = np.divmod(ids, REPLICATES)
-    keys = index // rows * REPLICATES + replicate
-    result = np.empty((len(ids), count))
-    for key in np.unique(keys).tolist() if count else ():
-        part, scrambling = divmod(key, REPLICATES)
-        chosen = keys == key
-        result[chosen] = _points(seed, level, scrambling, count, part * rows, rows)[
-            index[chosen] % rows
-        ]
-    return result
-
-
-@lru_cache(maxsize=8 * REPLICATES)
-def _points(seed: int, level: int, replicate: int, count: int, start: int, rows: int) -> Floats:
-    from scipy.stats import qmc
-
-    stream = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(level, replicate, 1)))
-    engine = qmc.Sobol(count, bits=_BITS, rng=stream)
-    if start:
-        engine.fast_forward(start)
-    return ndtri(engine.random(rows) + 0.5 / 2**_BITS)  # the middle of its cell, and so never 0

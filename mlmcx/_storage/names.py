@@ -10,6 +10,7 @@ from mlmcx._model import Layout
 SAMPLE = "sample"
 WORK_FOLDER = ".writer"
 FINER_H = "finer_h"
+DIRECTIONS = "noise_directions"
 _RESERVED = frozenset({SAMPLE, "level", "cost", "status", "reason", "volume", *AXES})
 
 
@@ -28,6 +29,11 @@ def baseline_name(quantity: str) -> str:
 def finer_baselines_name(quantity: str) -> str:
     """The baselines of finer meshes up to the shared one, whose widths are ``FINER_H``."""
     return f"{quantity}_finer_baselines"
+
+
+def response_name(quantity: str) -> str:
+    """The quantity's derivative along the first of ``DIRECTIONS``, a row for each."""
+    return f"{quantity}_response"
 
 
 def coarse_dim(dim: str) -> str:

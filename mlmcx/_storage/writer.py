@@ -24,7 +24,7 @@ from mlmcx._storage.chunks import Array
 from mlmcx._storage.folder import Folder
 from mlmcx._storage.level import LevelWriter, write_off
 from mlmcx._storage.manifest import METADATA, Group, Manifest, dumps, load_manifest, plain
-from mlmcx._storage.names import WORK_FOLDER, check_layout, level_name
+from mlmcx._storage.names import WORK_FOLDER, check_layout, level_name, response_name
 from mlmcx._storage.provenance import differences, root_attrs, study_differences, timestamp
 from mlmcx._storage.reader import Source, to_dataset
 from mlmcx._storage.rows import Rows
@@ -134,26 +134,40 @@ class Writer:
         return np.union1d(np.setdiff1d(stored, ids[good]), ids[new & ~good])
 
     def define_level(self, level: int, layout: Layout) -> None:
-        """Create the next level, or check a stored one and restore its damaged constants."""
+        """Create the next level, or check a stored one and restore its damaged constants.
+
+        A stored level also gains the responses that it lacks, and loses damaged ones that the
+        layout does not have.
+        """
         check_layout(layout)
         below = to_dataset(Source.at(self.path), self._levels[level - 1].group) if level else None
         sizes = {} if below is None else {str(dim): size for dim, size in below.sizes.items()}
         columns = sample_arrays(level, layout, sizes)
+        responses, whole = {response_name(name) for name in layout.quantities}, False
         if level < self.levels:
             group = self._levels[level].group
             self._refuse_other_shapes(level, group, columns)
-            if not any(array.path in self._damaged_constants for array in group.arrays.values()):
+            damaged = {
+                n: a.path for n, a in group.arrays.items() if a.path in self._damaged_constants
+            }
+            for name in (responses & damaged.keys()) - {*columns, *layout.arrays}:
+                del group.arrays[name]
+                self._damaged_constants.remove(damaged[name])
+            responses &= layout.arrays.keys() - group.arrays.keys()
+            whole = not damaged
+            if whole and not responses:
                 return
         fixed = constants(layout, below)
+        names = sorted(responses) if whole else list(map(str, fixed.variables))
         group = describe(level, layout, columns, fixed)
         with self._folder.explaining():
             if level < self.levels:
                 writer = self._levels[level]
-                writer.group.arrays |= {str(n): group.arrays[str(n)] for n in fixed.variables}
+                writer.group.arrays |= {name: group.arrays[name] for name in names}
             else:
                 writer = LevelWriter(self._folder, group)
-            for name, variable in fixed.variables.items():
-                writer.write_constant(str(name), variable.values)
+            for name in names:
+                writer.write_constant(name, fixed.variables[name].values)
             self._damaged_constants -= {array.path for array in group.arrays.values()}
             writer.write_metadata(arrays=True)
             if level == self.levels:

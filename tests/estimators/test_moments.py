@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.sparse import csr_array, random_array
 
-from mlmcx._estimators.blocks import Grid, Member
+from mlmcx._estimators.blocks import Block, Grid, Member
+from mlmcx._estimators.level_statistics import pair_moments
 from mlmcx._estimators.moments import Moments
-from mlmcx._estimators.pairs import Pairs
 from mlmcx._estimators.spread import Spread
 
 
@@ -28,7 +28,8 @@ def split_samples(draw):
 @given(split_samples())
 def test_any_chunking_gives_numpys_moments(data):
     x, y, chunks = data
-    merged = reduce(add, (Pairs.of(x[rows], y[rows]) for rows in chunks))
+    pairs = Block(1, np.arange(len(x)), (Member(x, Grid()), Member(y, Grid())))
+    merged = reduce(add, (pair_moments(pairs.rows(rows)) for rows in chunks))
     d, s = (v - v.mean(axis=0) for v in (x - y, x + y))
     for (i, j), sums in merged.moments.sums.items():
         assert_allclose(sums, (d**i * s**j).sum(axis=0), atol=1e-7)
