@@ -1,6 +1,6 @@
 """Sobol noise against random noise: the work for the same true error, on three levels.
 
-    python benchmarks/sobol.py [STUDY ...] [--seeds 3] [--seconds 60]
+    python benchmarks/sobol.py [STUDY ...] [--seeds 3] [--seconds 60] [--runs 0] [--variance V]
 
 A STUDY is a catalog study, a case's folder or one of simpleFoam's examples. The default is
 duct-rrst-1, hill-rev-1 with one baseline, hill-rrst-1, and pitzDaily as `mlmcx init` proposes it.
@@ -9,64 +9,81 @@ Each level is sampled as a run samples it, for several seeds of 8 replicates. Th
 mean over n points is their scatter, for each power of two n, as a root mean square over the field.
 Levels are independent, so this gives the error of any choice of counts. The accuracy asked for is
 what random noise reaches in --seconds of CPU time at its best counts. Work is the CPU time to draw
-and solve, and for Sobol noise also to find its directions. The last column also subtracts the
-linear response along the leading directions, at the price of their tangent solves on each level.
+and solve, and for Sobol noise also to find its directions and the control variate's responses.
+
+--runs checks that composition: it runs the study with the control variate for so many further
+seeds, at the best counts, and takes the true error from the scatter of their archives' estimates.
+--variance replaces that of the closure.
 
 Each seed's samples and times are kept in mlmcx's cache. --again does without it.
 """
 
 import argparse
 import os
+import tempfile
 import tomllib
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from time import process_time
 
+import dask
 import numpy as np
+import tomli_w
 from threadpoolctl import threadpool_limits
 
+import mlmcx
 from mlmcx._cache import Arrays, cached
+from mlmcx._estimators.blocks import difference
+from mlmcx._estimators.control_variate import FIRST_ROWS, fitted_scale
 from mlmcx._flows.case.propose import propose_study
 from mlmcx._meshes.transfer import prolongation
+from mlmcx._rans.control_variate import stored_responses
 from mlmcx._rans.directions import leading_responses
-from mlmcx._rans.level import RansLevel
-from mlmcx._rans.response import Response
+from mlmcx._rans.level import RansLevel, Stage
 from mlmcx._sampling.noise import Normals
 from mlmcx._sobol import REPLICATES
+from mlmcx._storage.names import response_name
 from mlmcx._study_file import catalog, study_from_tables
 
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
 POINTS = {"flow": (1024, 128, 32), "case": (128, 32, 8)}  # of one replicate, on each level
-CONTROLS = 8, 32, 128  # numbers of directions whose linear response is subtracted
+POWERS = {"mean": 1, "variance": 2}
 
 
 @dataclass
 class Measured:
-    """One level. ``errors[statistic, controls][k]`` is the squared error of 8 * 2^k samples."""
+    """One level. ``errors[statistic, controlled][k]`` is the squared error of 8 * 2^k samples."""
 
     variances: dict[str, float]
-    errors: dict[tuple[str, int], np.ndarray]
+    errors: dict[tuple[str, bool], np.ndarray]
     random_cost: float
     sobol_cost: float
-    tangent_cost: float
+    response_cost: float
+    scale: float
 
 
-def prepared(name: str) -> tuple[list[RansLevel], str, tuple[int, ...]]:
-    """Three levels, the quantity, and the points of a replicate on each level."""
+def tables_of(name: str, variance: float | None) -> dict:
     if name in catalog():
         tables = tomllib.loads(catalog()[name].read_text())
         tables["flow"] |= {"baseline_level": 2} if name == "hill-rev-1" else {}
     else:
         case = Path(name) if Path(name).is_dir() else EXAMPLES / "incompressible/simpleFoam" / name
         tables = tomllib.loads(propose_study(case.resolve(), Path("study.toml"), "builtin"))
-    model = study_from_tables(tables | {"noise": "sobol"}, source=name, folder=Path()).model
+    tables["closure"] |= {"variance": variance} if variance else {}
+    quantity = tables["sampling"]["quantity"]
+    return tables | {"noise": "sobol", "control_variate": False, "sampling": {"quantity": quantity}}
+
+
+def prepared(tables: dict) -> list[RansLevel]:
+    model = study_from_tables(tables, source="benchmark", folder=Path()).model
     model = model if model.exact_level is None else model.with_levels(3)
     levels: list[RansLevel] = []
     for number in range(3):
         levels.append(model.prepare(number, levels[-1] if levels else None))
         levels[-1].warm_up()
-    return levels, tables["sampling"]["quantity"], POINTS["flow" if name in catalog() else "case"]
+    return levels
 
 
 def sampled(level: RansLevel, number: int, seed: int, count: int, quantity: str) -> Arrays:
@@ -105,42 +122,61 @@ def measure(levels: list[RansLevel], number: int, runs: list[Arrays], quantity: 
         rows = [run[name].reshape(-1, REPLICATES, run[name].shape[1]) for run in runs]
         return np.concatenate(rows, axis=1).swapaxes(0, 1)
 
+    def response(stage: Stage) -> np.ndarray:
+        arrays = stored_responses(stage, level.noise.directions, stage.flow, 0)
+        return arrays[response_name(quantity)].values
+
     start = process_time()
-    responses = [Response(level.stages[-1]).tangent(level.noise.directions, [quantity])[quantity]]
-    tangent_cost = (process_time() - start) / len(responses[0])
-    members, coordinates = [by_replicate("fine")], by_replicate("coordinates").astype(np.float32)
+    responses = [response(level.stages[-1])]
+    response_cost = process_time() - start
+    members = [by_replicate("fine")]
     if number:
         lift = prolongation(levels[number - 1].layout.meshes["cell"], mesh)
-        below = Response(level.stages[-2]).tangent(level.noise.directions, [quantity])[quantity]
-        responses.append(below @ lift.T)
+        responses.append(response(level.stages[-2])[: len(responses[0])] @ lift.T)
         members.append(np.array([rows @ lift.T for rows in by_replicate("coarse")], np.float32))
     members = [member - member.mean(axis=(0, 1), dtype=float).astype("f") for member in members]
-    errors = {}
-    for k, (statistic, power) in product((0, *CONTROLS), {"mean": 1, "variance": 2}.items()):
-        terms = sum(
-            sign * (member**power - (coordinates[..., :k] @ response[:k].astype("f")) ** power)
-            for sign, member, response in zip((1, -1), members, responses, strict=False)
+    coordinates = by_replicate("coordinates")[..., : len(responses[0])].astype("f")
+    linear = [coordinates @ rows.astype("f") for rows in responses]
+    scales = []
+    for seed in range(len(runs)):  # Each fits its scale as an archive does.
+        own = slice(seed * REPLICATES, (seed + 1) * REPLICATES)
+        first = (
+            difference([x[own, : FIRST_ROWS // REPLICATES].reshape(-1, len(weights)) for x in pair])
+            for pair in (members, linear)
         )
-        errors[statistic, k] = squared_errors(terms, weights)
+        scales.append(fitted_scale([tuple(x.astype(float) for x in first)], weights))
+    scale = np.repeat(scales, REPLICATES).astype("f")[:, None, None]
+    errors = {}
+    for statistic, power in POWERS.items():
+        terms, control = (difference([x**power for x in pair]) for pair in (members, linear))
+        if power == 2:
+            control -= difference([(rows**2).sum(axis=0) for rows in responses]).astype("f")
+        errors[statistic, False] = squared_errors(terms, weights)
+        errors[statistic, True] = squared_errors(terms - scale**power * control, weights)
     random, sobol, solve = np.mean([run["seconds"] for run in runs], axis=0)
-    variances = {name: REPLICATES * errors[name, 0][0] for name in ("mean", "variance")}
-    return Measured(variances, errors, random + solve, sobol + solve, tangent_cost)
+    variances = {name: REPLICATES * errors[name, False][0] for name in POWERS}
+    costs = random + solve, sobol + solve, response_cost
+    return Measured(variances, errors, *costs, float(np.mean(scales)))
 
 
-def best_counts(levels: list[Measured], statistic: str, controls: int) -> np.ndarray:
-    """Rows of work, squared error and whether it was measured, where no less work does as well.
+def best_counts(levels: list[Measured], statistic: str, controlled: bool) -> np.ndarray:
+    """Rows of work, squared error, whether that was measured, and counts, where none does better.
 
     Beyond the largest count that was measured, the error is taken to fall as with random noise.
     """
     choices = []
     for level in levels:
-        errors = level.errors[statistic, controls]
+        errors = level.errors[statistic, controlled]
+        errors = np.array([level.errors[statistic, False][0], *errors[1:]])  # 8 have no control.
         longer = enumerate([*errors, *(errors[-1] / 2.0 ** np.arange(1, 6))])
         choices.append(
-            [(level.sobol_cost * REPLICATES * 2**k, e, k < len(errors)) for k, e in longer]
+            [
+                (level.sobol_cost * (REPLICATES << k), error, k < len(errors), REPLICATES << k)
+                for k, error in longer
+            ]
         )
     rows = np.array(list(product(*choices)))
-    table = np.column_stack([rows[..., :2].sum(axis=1), rows[..., 2].all(axis=1)])
+    table = np.column_stack([rows[..., :2].sum(axis=1), rows[..., 2].all(axis=1), rows[..., 3]])
     table = table[np.argsort(table[:, 0])]
     return table[table[:, 1] == np.minimum.accumulate(table[:, 1])]
 
@@ -150,53 +186,85 @@ def work_for(table: np.ndarray, squared_error: float) -> float:
     return float(np.exp(np.interp(np.log(squared_error), error, work)))
 
 
-def compare(name: str, seeds: int, seconds: float, again: bool) -> tuple[list[str], list[str]]:
-    """Rows for the study's two statistics, and for its levels."""
-    levels, quantity, points = prepared(name)
+def whole_runs(tables: dict, counts: dict[str, list[int]], seeds: range) -> dict[str, float]:
+    """The true squared error of each statistic at its counts, from an archive for each seed."""
+    quantity, found = tables["sampling"]["quantity"], []
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder, "study.toml")
+            file.write_text(tomli_w.dumps(tables | {"seed": seed, "control_variate": True}))
+            samples = np.max([*counts.values()], axis=0).tolist()
+            study = mlmcx.Study.load(file)
+            archive = study.run(
+                Path(folder, "run.zarr"), samples=samples, workers=0, progress=False
+            )
+            lazy = [getattr(archive.select(samples=n), s)(quantity).data for s, n in counts.items()]
+            found.append(dask.compute(*lazy))
+            volume = archive.mesh(quantity).volume
+    scatter = np.var(found, axis=0, ddof=1) @ volume / volume.sum()
+    return dict(zip(counts, scatter, strict=True))
+
+
+def measure_all(
+    name: str, tables: dict, options: argparse.Namespace
+) -> tuple[list[Measured], float]:
+    """Three levels, and the CPU time of the directions."""
+    levels, quantity = prepared(tables), tables["sampling"]["quantity"]
     start = process_time()
     leading_responses(levels[0].stages[0])
-    setup, measured, title = process_time() - start, [], Path(name).name
-    for number, (level, n) in enumerate(zip(levels, points, strict=True)):
-        runs = []
-        for seed in range(seeds):
+    setup, measured = process_time() - start, []
+    for number, n in enumerate(POINTS["flow" if name in catalog() else "case"]):
+        level, runs = levels[number], []
+        for seed in range(options.seeds):
             task = level, number, seed, REPLICATES * n, quantity
             key = {
                 "study": name,
                 "task": task[1:],
                 "directions": f"{level.noise.directions.sum():.6f}",
+                **({"variance": options.variance} if options.variance else {}),
             }
-            runs.append(
-                sampled(*task) if again else cached("sobol", key, lambda t=task: sampled(*t))
-            )
+            sample = partial(sampled, *task)
+            runs.append(sample() if options.again else cached("sobol", key, sample))
         measured.append(measure(levels, number, runs, quantity))
-    rows = []
-    for statistic in "mean", "variance":
+    return measured, setup
+
+
+def compare(name: str, options: argparse.Namespace) -> tuple[list[str], list[str]]:
+    """Rows for the study's two statistics, and for its levels."""
+    tables = tables_of(name, options.variance)
+    measured, setup = measure_all(name, tables, options)
+    responses = sum(level.response_cost for level in measured)
+    title, quantity, seconds = Path(name).name, tables["sampling"]["quantity"], options.seconds
+    rows, counts, composed = {}, {}, {}
+    for statistic in POWERS:
         root = sum(np.sqrt(level.variances[statistic] * level.random_cost) for level in measured)
-        goal, table = root**2 / seconds, best_counts(measured, statistic, 0)
-        work = setup + work_for(table, goal)
-        controlled = setup + min(
-            work_for(best_counts(measured, statistic, k), goal)
-            + sum(
-                min(k, len(levels[0].noise.directions)) * level.tangent_cost for level in measured
-            )
-            for k in CONTROLS
-        )
+        goal, table = root**2 / seconds, best_counts(measured, statistic, True)
+        plain = setup + work_for(best_counts(measured, statistic, False), goal)
+        controlled = setup + responses + work_for(table, goal)
         fitted = table[(table[:, 2] > 0) & (table[:, 0] > 3 * table[0, 0])]
         exponent = -2 * np.polyfit(np.log(fitted[:, 1]), np.log(fitted[:, 0]), 1)[0]
-        rows.append(
-            f"| {title} | {statistic} of `{quantity}` | {goal**0.5:.1e} | {work:.1f} s | "
-            f"{seconds / work:.1f} | {exponent:.2f} | {seconds / controlled:.1f} |"
+        nearest = table[np.abs(np.log(table[:, 1] / goal)).argmin()]
+        composed[statistic], counts[statistic] = nearest[1], nearest[3:].astype(int).tolist()
+        rows[statistic] = (
+            f"| {title} | {statistic} of `{quantity}` | {goal**0.5:.1e} | {seconds / plain:.1f} | "
+            f"{seconds / controlled:.1f} | {exponent:.2f} |"
         )
-    gains = [
-        f"| {title} | {number} | {1e3 * level.sobol_cost:.1f} ms | {REPLICATES * n} | "
-        + " | ".join(
-            f"{level.variances[s] / (REPLICATES * n) / level.errors[s, 0][-1]:.1f}"
-            for s in ("mean", "variance")
+    if options.runs:
+        true = whole_runs(tables, counts, range(options.seeds, options.seeds + options.runs))
+        rows = {s: f"{row} {(true[s] / composed[s]) ** 0.5:.2f} |" for s, row in rows.items()}
+    gains = []
+    for number, level in enumerate(measured):
+        count = REPLICATES << len(level.errors["mean", False]) - 1
+        factors = [
+            level.variances[statistic] / count / level.errors[statistic, controlled][-1]
+            for statistic, controlled in product(POWERS, (False, True))
+        ]
+        gains.append(
+            f"| {title} | {number} | {1e3 * level.sobol_cost:.1f} ms | "
+            f"{level.response_cost + setup * (not number):.2f} s | {level.scale:.2f} | {count} | "
+            "{:.1f}, {:.1f} | {:.1f}, {:.1f} |".format(*factors)
         )
-        + (" | |" if number else f" | {setup:.2f} s |")
-        for number, (level, n) in enumerate(zip(measured, points, strict=True))
-    ]
-    return rows, gains
+    return list(rows.values()), gains
 
 
 def main() -> None:
@@ -205,17 +273,21 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", default=default)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=60.0)
+    parser.add_argument("--runs", type=int, default=0)
+    parser.add_argument("--variance", type=float)
     parser.add_argument("--again", action="store_true")
     options, gains = parser.parse_args(), []
-    print("| study | statistic | error | Sobol's work | gain | exponent | gain with the response |")
-    print("|---|---|--:|--:|--:|--:|--:|")
+    checked = bool(options.runs)
+    head = "| study | statistic | error | gain | with the control variate | exponent |"
+    print(head + " whole runs' error over that |" * checked)
+    print("|---|---|--:|--:|--:|--:|" + "--:|" * checked)
     for name in options.studies:
         with threadpool_limits(1):
-            rows, own = compare(name, options.seeds, options.seconds, options.again)
+            rows, own = compare(name, options)
         print(*rows, sep="\n", flush=True)
         gains += own
-    print("\n| study | level | a sample | samples | gain, mean | gain, variance | directions |")
-    print("|---|--:|--:|--:|--:|--:|--:|", *gains, sep="\n")
+    print("\n| study | level | a sample | derivatives | scale | samples | mean | variance |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|", *gains, sep="\n")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ A level's first samples decide. Any response and scale leave the expectation as 
 control's own mean and variance are known exactly. Fitting the scale adds a bias of order 1 / N.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -18,8 +19,9 @@ from mlmcx._estimators.variables import Variable
 from mlmcx._sobol import sobol_normals
 from mlmcx._storage.batch import Status
 from mlmcx._storage.names import DIRECTIONS, baseline_name, response_name
+from mlmcx._types import Floats
 
-_FIRST_ROWS, _FEWEST = 64, 16
+FIRST_ROWS, _FEWEST = 64, 16
 _LEAST_EXPLAINED = 1 / 3
 _POWERS = (2, 0), (1, 1), (0, 2)
 
@@ -31,7 +33,7 @@ def control_of(hierarchy: Hierarchy, level: int, variable: Variable, base: int) 
     stored = all(name in hierarchy.stored[at] for at in sides for name in names)
     if not (hierarchy.control_variate and names and stored):
         return None
-    rows = hierarchy.rows[level][:_FIRST_ROWS]
+    rows = hierarchy.rows[level][:FIRST_ROWS]
     good = int(np.count_nonzero(hierarchy.column(level, "status", rows) == Status.OK))
     if good < _FEWEST:
         return None
@@ -52,15 +54,21 @@ def _fitted(
     seed, directions = stored[name].attrs["seed"], len(stored[DIRECTIONS])
     control = Control(responses, partial(sobol_normals, seed, level, count=directions))
     parts = (
-        Moments.joint(block.correction(), linear.correction(), _POWERS)
+        (block.correction(), linear.correction())
         for (block,) in hierarchy.blocks(level, rows, [variable], sides[-1])
         if (linear := replace(block, control=control).linear)
     )
-    if (moments := reduce(merge, parts, None)) is None:
-        return None
-    term, both, own = (average(moments.sums[p], responses[0].grid.volume) for p in _POWERS)
-    pays = both > 0 and both**2 > _LEAST_EXPLAINED * term * own
-    return replace(control, scale=both / own) if pays else None
+    scale = fitted_scale(parts, responses[0].grid.volume)
+    return replace(control, scale=scale) if scale else None
+
+
+def fitted_scale(parts: Iterable[tuple[Floats, Floats]], volume: Floats | None) -> float:
+    """The slope of corrections on their controls, given in parts; 0 if it explains too little."""
+    moments = reduce(merge, (Moments.joint(*part, _POWERS) for part in parts), None)
+    if moments is None:
+        return 0.0
+    term, both, own = (average(moments.sums[power], volume) for power in _POWERS)
+    return both / own if both > 0 and both**2 > _LEAST_EXPLAINED * term * own else 0.0
 
 
 def _response(hierarchy: Hierarchy, level: int, variable: Variable, count: int) -> Member:

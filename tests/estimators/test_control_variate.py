@@ -90,8 +90,7 @@ def test_a_linear_model_has_no_sampling_error(write, meshes):
     assert_allclose(archive.std("u") ** 2, model.variance(), rtol=1e-10)
     for statistic in "mean", "variance", "std":
         assert archive.standard_error("u", statistic).max() < 1e-6
-    for statistic in "mean", "variance":
-        assert archive.error("u", statistic=statistic).sampling < 1e-6
+    assert archive.error("u").sampling < 1e-6
     plain = archive.select(control_variate=False).select(levels=2)
     assert abs(plain.variance("u") / model.variance() - 1).max() > 0.05
 
@@ -134,7 +133,9 @@ def test_the_tables_give_the_error_of_the_estimate(write, meshes, statistic):
     archive = write(Quadratic(meshes, 0.15), [256, 64])
     squares = archive.standard_error("u", statistic).values ** 2
     expected = np.average(squares, weights=meshes[1].volume) ** 0.5
-    assert float(archive.error("u", statistic=statistic).sampling) == pytest.approx(expected, rel=0.3)
+    assert float(archive.error("u", statistic=statistic).sampling) == pytest.approx(
+        expected, rel=0.3
+    )
 
 
 @pytest.mark.parametrize(

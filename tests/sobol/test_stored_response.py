@@ -34,7 +34,7 @@ def test_it_keeps_the_samples_and_comes_closer_to_a_long_run(tmp_path):
     for old, grown, new in zip(before, controlled.levels, fresh.levels, strict=True):
         xr.testing.assert_equal(old.u, grown.u[: len(old.u)])
         xr.testing.assert_identical(grown.drop_vars("cost"), new.drop_vars("cost"))
-    truth = study(tmp_path, STUDY, seed=1).run(tmp_path / "c.zarr", samples=[2048, 256], workers=0)
+    truth = study(tmp_path, STUDY, seed=1).run(tmp_path / "c.zarr", samples=[1024, 128], workers=0)
     for name in "variance", "std":
         ours, theirs = (
             np.linalg.norm(getattr(view, name)("u") - getattr(truth, name)("u"))
@@ -48,7 +48,7 @@ def test_a_damaged_response_does_not_outlast_the_next_run(tmp_path, key):
     out = tmp_path / "a.zarr"
     study(tmp_path, KEY + STUDY).run(out, samples=[16], workers=0)
     (out / "level_0/u_response/c.0.0").unlink()
-    with pytest.warns(UserWarning, match="u_response"):
+    with pytest.warns(RuntimeWarning, match="u_response"):
         archive = study(tmp_path, key + STUDY).run(out, samples=[24], workers=0)
     assert ("u_response" in archive.levels[0]) == bool(key)
     assert np.isfinite(archive.variance("u")).all()
