@@ -1,8 +1,9 @@
 """How often intervals from Sobol replicates hold the truth, and what a tolerance costs with them.
 
-    python benchmarks/sobol_coverage.py [--seeds 100]
+    python benchmarks/sobol_coverage.py [--seeds 100] [--flows]
 
 Each model has a level-independent distribution, so its mean, variance and quantiles are known.
+--flows takes catalog studies with the control variate instead, against a long run without it.
 """
 
 import argparse
@@ -16,8 +17,11 @@ import numpy as np
 from scipy.stats import chi2, lognorm, norm
 
 import mlmcx
+from mlmcx._study_file import catalog
 
 COUNTS, P = [1024, 128], 0.9
+FLOWS = {"hill-rev-1": ("u", "reattachment"), "hill-rrst-1": ("u", "reattachment")}
+FLOW_COUNTS, LONG_RUN = [128, 32], [16384, 4096]
 
 
 @dataclass(frozen=True)
@@ -99,10 +103,53 @@ def to_tolerance(problem, seed, noise, folder):
     return work, error / problem.tolerance, abs(error) <= 1.96 * reported
 
 
+def flow_rows(name, seeds, folder):
+    """For each quantity, the share of intervals that hold, and the true error over the plain one."""
+    calls = [(s, quantity) for quantity in FLOWS[name] for s in ("mean", "variance", "std")]
+    long = mlmcx.Study.load(name, noise="sobol", seed=len(seeds))
+    long = long.run(folder / "long", samples=LONG_RUN, workers=0)
+    truth = dask.compute(*(getattr(long, s)(quantity).data for s, quantity in calls))
+    file, found = folder / "study.toml", []
+    file.write_text(f'noise = "sobol"\ncontrol_variate = true\n{catalog()[name].read_text()}')
+    for seed in seeds:
+        archive = mlmcx.Study.load(file, seed=seed).run(
+            folder / str(seed), samples=FLOW_COUNTS, workers=0
+        )
+        views = archive, archive.select(control_variate=False)
+        lazy = [
+            [*(getattr(view, s)(q).data for view in views), archive.standard_error(q, s).data]
+            for s, q in calls
+        ]
+        found.append(
+            [
+                [
+                    np.mean(abs(x - true) <= 1.96 * error),
+                    *(np.mean((y - true) ** 2) for y in (x, plain)),
+                ]
+                for (x, plain, error), true in zip(
+                    dask.compute(*lazy, scheduler="sync"), truth, strict=True
+                )
+            ]
+        )
+    cells = [
+        f"{held:.0%} ({(ours / plain) ** 0.5:.2f})" for held, ours, plain in np.mean(found, axis=0)
+    ]
+    for k, quantity in enumerate(FLOWS[name]):
+        yield f"| {name} | `{quantity}` | {' | '.join(cells[3 * k : 3 * k + 3])} |"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("--flows", action="store_true")
+    options = parser.parse_args()
+    seeds = range(options.seeds)
+    if options.flows:
+        print("| study | quantity | mean | variance | std |\n|---|---|--:|--:|--:|")
+        for name in FLOWS:
+            with tempfile.TemporaryDirectory() as folder:
+                print(*flow_rows(name, seeds, Path(folder)), sep="\n", flush=True)
+        return
     print(
         "| model | mean | variance | quantile | to a goal | error / tolerance | work / random's |"
     )

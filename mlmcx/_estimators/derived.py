@@ -15,6 +15,7 @@ from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import product
 from mlmcx._estimators.pairs import prolong
 from mlmcx._estimators.variables import Variable
+from mlmcx._meshes import location
 from mlmcx._meshes.dataset import mesh_name
 from mlmcx._meshes.mesh import Mesh
 from mlmcx._meshes.transfer import interpolation
@@ -229,8 +230,7 @@ def _boxes(mesh: Mesh) -> tuple[Floats, Floats]:
     if mesh.vertices is None or mesh.corners is None:
         outlines, share = mesh.centres[None], len(mesh) ** (-1 / len(mesh.axes))
     else:
-        corners = np.where(mesh.corners < 0, mesh.corners[:, :1], mesh.corners)
-        outlines, share = mesh.vertices[corners], 0.02
+        outlines, share = mesh.vertices[location.outlines(mesh)], 0.02
     low, high = outlines.min(axis=1), outlines.max(axis=1)
     margin = share * (high - low).max(axis=1, keepdims=True) if len(mesh) > 1 else 1e100
     return low - margin, high + margin
