@@ -104,7 +104,7 @@ def to_tolerance(problem, seed, noise, folder):
 
 
 def flow_rows(name, seeds, folder):
-    """For each quantity, the share of intervals that hold, and the true error over the plain one."""
+    """For each quantity, the share of intervals that hold, and the error over the plain one."""
     calls = [(s, quantity) for quantity in FLOWS[name] for s in ("mean", "variance", "std")]
     long = mlmcx.Study.load(name, noise="sobol", seed=len(seeds))
     long = long.run(folder / "long", samples=LONG_RUN, workers=0)

@@ -10,7 +10,6 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mlmcx._errors import StudyError
 from mlmcx._estimators.blocks import Control, Member, merge
 from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.moments import Moments
@@ -37,29 +36,32 @@ def control_of(hierarchy: Hierarchy, level: int, variable: Variable, base: int) 
     good = int(np.count_nonzero(hierarchy.column(level, "status", rows) == Status.OK))
     if good < _FEWEST:
         return None
-    key = "control", variable.key, *sides, rows, good
-    return hierarchy.cached(key, lambda: _fitted(hierarchy, sides, variable, rows))
+    key = variable.key, *sides
+    control = hierarchy.cached(("response", *key), lambda: _unscaled(hierarchy, sides, variable))
+
+    def fitted() -> Control | None:
+        parts = (
+            (block.correction(), linear.correction())
+            for (block,) in hierarchy.blocks(level, rows, [variable], base)
+            if (linear := replace(block, control=control).linear)
+        )
+        scale = fitted_scale(parts, hierarchy.grid(level, variable.quantity.dim).volume)
+        return replace(control, scale=scale) if control and scale else None
+
+    return hierarchy.cached(("control", *key, rows, good), fitted)
 
 
-def _fitted(
-    hierarchy: Hierarchy, sides: list[int], variable: Variable, rows: range
-) -> Control | None:
+def _unscaled(hierarchy: Hierarchy, sides: list[int], variable: Variable) -> Control | None:
+    """The responses of the members on the levels ``sides``, along the directions that both have."""
     level, stored = sides[0], hierarchy.stored[sides[0]]
     name = response_name(min(variable.inputs))
     count = min(len(hierarchy.stored[at][name]) for at in sides)
     try:
         responses = tuple(_response(hierarchy, at, variable, count) for at in sides)
-    except StudyError:  # A user's function need not take states that no sample has.
+    except Exception:  # A user's function need not take states that no sample has.
         return None
     seed, directions = stored[name].attrs["seed"], len(stored[DIRECTIONS])
-    control = Control(responses, partial(sobol_normals, seed, level, count=directions))
-    parts = (
-        (block.correction(), linear.correction())
-        for (block,) in hierarchy.blocks(level, rows, [variable], sides[-1])
-        if (linear := replace(block, control=control).linear)
-    )
-    scale = fitted_scale(parts, responses[0].grid.volume)
-    return replace(control, scale=scale) if scale else None
+    return Control(responses, partial(sobol_normals, seed, level, count=directions))
 
 
 def fitted_scale(parts: Iterable[tuple[Floats, Floats]], volume: Floats | None) -> float:

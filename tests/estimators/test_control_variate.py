@@ -182,3 +182,14 @@ def test_the_live_view_follows_a_control_that_comes_and_changes(write, meshes):
 def test_select_takes_only_true_or_false(write, meshes):
     with pytest.raises(StudyError, match="True or False"):
         write(Quadratic(meshes, 0.0), [8]).select(control_variate="no")
+
+
+def test_a_function_that_refuses_the_responses_goes_without(write, meshes):
+    def sampled_only(u):
+        if np.isclose(u[:, -1], 3 + model.modes(0)[0, -1], rtol=0, atol=1e-12).any():
+            raise ValueError("no sample is here")
+        return u[:, -1].drop_vars(["x", "y"])
+
+    model = Quadratic(meshes, 0.0)
+    view = write(model, [32]).derive("w", "u", sampled_only)
+    assert float(view.variance("w")) == float(view.select(control_variate=False).variance("q"))
