@@ -23,6 +23,7 @@ from mlmcx._types import Floats
 
 _STOP = "converged"
 _TIME = re.compile(r"^Time = (\d\S*)\n", re.M)
+_LOST = re.compile(r"Initial residual = -?nan")
 _FLOATING_POINT = re.compile(r"\b(nan|inf)\b|sigFpe::sigHandler|Continuity error cannot", re.I)
 
 
@@ -168,6 +169,8 @@ def _written_iterations(work: Workspace, program: Program, clock: Clock) -> Iter
             time += INTERVAL
         if ended:
             return _check(program, reached)
+        if _LOST.search(program.tail()):  # From here on, each linear solver runs to its limit.
+            raise NotConverged(f"diverged by iteration {reached}")
         work.pause(wait)
 
 

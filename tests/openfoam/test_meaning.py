@@ -14,8 +14,11 @@ from mlmcx._flows.case.propose import propose_study
 from mlmcx._flows.case.quantities import sheared_walls
 from mlmcx._openfoam import layout
 from mlmcx._openfoam.clock import Clock
+from mlmcx._openfoam.fields import read_cells
+from mlmcx._openfoam.simple import advance
 from mlmcx._openfoam.standalone import write_case
 from mlmcx._openfoam.syntax import loads
+from mlmcx._openfoam.workspace import workspace
 
 pytestmark = pytest.mark.usefixtures("openfoam")
 BLOCKS, CONTROL = "system/blockMeshDict", "system/controlDict"
@@ -297,6 +300,33 @@ def test_init_shows_a_fault_in_openfoams_words(diffuser, tmp_path, file, old, ne
     diffuser.edit(file, old, new)
     with pytest.raises(StudyError, match=f"cannot start this case.*{words}"):
         propose_study(diffuser.path, tmp_path / "study.toml")
+
+
+@pytest.mark.parametrize("stale", [False, True])
+def test_a_baseline_starts_from_the_flux_of_potentialfoam(diffuser, monkeypatch, stale):
+    """Its first iteration is the user's own. The flux of an earlier mesh is left out."""
+
+    def first_iteration(case, mesh, level, settings, **_):
+        with workspace(settings) as work:
+            mesh.link_into(work.folder)
+            return read_cells(advance(work, case, mesh, 1), "U", len(mesh))
+
+    diffuser.edit("system/fvSolution", "p {", '"(p|Phi)" {')
+    diffuser.edit("system/controlDict", "40", "1")
+    diffuser.run("blockMesh")
+    uniform = (diffuser.path / "0/U").read_bytes()
+    diffuser.run("potentialFoam", "-writephi")
+    if stale:
+        diffuser.edit("system/blockMeshDict", "(24 10 1)", "(12 10 1)")
+        (diffuser.path / "0/U").write_bytes(uniform)
+        diffuser.run("blockMesh")
+    solver = diffuser.solver()
+    monkeypatch.setattr("mlmcx._flows.case.openfoam.solve_baseline", first_iteration)
+    found = solver.baseline(0, *solver.meshed(0)[:2])
+    if stale:
+        (diffuser.path / "0/phi").unlink()
+    diffuser.run("simpleFoam")
+    np.testing.assert_allclose(found, read_cells(diffuser.path / "1", "U", 0), atol=1e-8)
 
 
 def test_a_dictionary_that_is_given_twice_adds_up_at_every_depth(diffuser):

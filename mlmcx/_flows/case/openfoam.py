@@ -154,6 +154,8 @@ class UserCase(OpenFoamSolver):
             case = replace(case, data={**case.data, **source.folder.restart()})
             if found := as_baseline(case, mesh, level, self.settings, source.folder.iterations):
                 return found
+        elif case is source.case:  # and no guess from a coarser level
+            case = source.with_first_flux()
         solved = solve_baseline(case, mesh, level, self.settings, bold_first=kept)
         if own and source.folder.holds_solution:
             self._compare(source, solved)

@@ -206,7 +206,7 @@ def _tried(source: UserFolder, *, merged: bool) -> Case:
     """The case after a trial in simpleFoam. A solution that stays needs no turbulence model."""
     case, mesh, settings = source.case, source.mesh, source.folder.settings
     if not (merged and source.folder.holds_solution and holds_solution(case)):
-        case = try_case(case, mesh, settings)
+        case = try_case(source.with_first_flux(), mesh, settings)
     try_inputs(case, mesh, settings)
     return case
 

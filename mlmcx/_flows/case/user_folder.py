@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from mlmcx._errors import StudyError
+from mlmcx._flows.case.solution import holds_solution
 from mlmcx._flows.case.tables import CaseSettings
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._openfoam.case import Case
@@ -15,7 +16,7 @@ from mlmcx._openfoam.layout import meshing_steps, refuse_decomposed, time_value
 from mlmcx._openfoam.meshing import block_mesh
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.support import refuse_mesh
-from mlmcx._openfoam.syntax import Dictionary, exists
+from mlmcx._openfoam.syntax import Dictionary, exists, loads
 from mlmcx._openfoam.views import cell_mesh
 from mlmcx._types import Floats
 
@@ -69,6 +70,17 @@ class UserFolder:
     def solved(self) -> bool:
         """Whether its fields come from a run."""
         return time_value(self.folder.time) > 0
+
+    def with_first_flux(self) -> Case:
+        """The case with the flux of its first guess, such as potentialFoam writes.
+
+        simpleFoam starts from that too, and may diverge from the velocity alone.
+        """
+        flux = None if holds_solution(self.case) else self.folder.restart().get("0/phi")
+        faces = loads(flux).get("internalField") if flux else None
+        if not (flux and is_list(faces) and len(values_of(faces, 0)) == len(self.mesh.neighbour)):
+            return self.case
+        return replace(self.case, data={**self.case.data, "0/phi": flux})
 
     def on(self, mesh: PolyMesh) -> Case:
         """The case on another mesh of the same geometry."""
