@@ -29,7 +29,6 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
-from against_openfoam import cpu_time
 from dome import make_dome
 from threadpoolctl import threadpool_limits
 
@@ -40,6 +39,7 @@ from mlmcx._flows.case.propose import propose_study
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Values
 from mlmcx._rans.level import RansLevel, Stage
+from mlmcx._sampling.evaluate import cpu_seconds
 from mlmcx._study_file import study_from_tables
 
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
@@ -70,9 +70,9 @@ def title(case: Path) -> str:
 
 def solve(stage: Stage, sample: int) -> Values:
     """The quantities of one sample, with its ``seconds``. All levels draw the same noise."""
-    start = cpu_time()
+    start = cpu_seconds()
     drawn = stage.input(stage.input.noise(np.random.default_rng(sample)))
-    return {**stage.flow.solve(drawn.nu_t, drawn.tau).quantities, "seconds": cpu_time() - start}
+    return {**stage.flow.solve(drawn.nu_t, drawn.tau).quantities, "seconds": cpu_seconds() - start}
 
 
 def kept_solve(stage: Stage, sample: int) -> Values:

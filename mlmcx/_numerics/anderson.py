@@ -6,7 +6,7 @@ GMRES, and it needs no product with the Jacobian.
 
 import numpy as np
 
-from mlmcx._jit import summing_kernel
+from mlmcx._jit import bare_kernel, summing_kernel
 from mlmcx._types import Floats
 
 
@@ -72,6 +72,7 @@ class AndersonWindow:
         self._weights, self._age = weights, 0
         self._steps = np.zeros((2, depth, len(weights)), np.float32)
         self._last, self._products = np.zeros((2, len(weights))), np.zeros((depth + 1, depth))
+        self._system = np.zeros_like(self._products)
         self.correction = self.length = np.inf
 
     @property
@@ -92,10 +93,8 @@ class AndersonWindow:
             x, dx, self._weights, self._last, self._steps, slot, count, products
         )
         new = self.state
-        if count and np.isfinite(products[[slot, -1], :count]).all():
-            scale = 1 / np.sqrt(products.diagonal()[:count] + 1e-300)
-            gram = products[:count, :count] * scale * scale[:, None] + 1e-10 * np.eye(count)
-            _subtract(scale * np.linalg.solve(gram, scale * products[-1, :count]), self._steps, new)
+        if _least_squares(products, count, self._system):
+            _subtract(self._system[-1, :count], self._steps, new)
         return new
 
 
@@ -125,6 +124,32 @@ def _record(
         products[slot, k] = products[k, slot] = overlap
         products[-1, k] = share
     return np.sqrt(correction), np.sqrt(length)
+
+
+@bare_kernel
+def _least_squares(products: Floats, count: int, system: Floats) -> bool:
+    """Solve the normal equations, whose right-hand side is the last row, into that of ``system``.
+
+    A slightly raised diagonal keeps them definite. Return whether the solution is finite.
+    """
+    shares, total = system[-1], 0.0
+    for i in range(count):
+        for j in range(count):
+            system[i, j] = products[i, j]
+        system[i, i] += 1e-10 * products[i, i] + 1e-300
+        shares[i] = products[-1, i]
+    for k in range(count):
+        for i in range(k + 1, count):
+            factor = system[i, k] / system[k, k]
+            for j in range(k + 1, count):
+                system[i, j] -= factor * system[k, j]
+            shares[i] -= factor * shares[k]
+    for k in range(count - 1, -1, -1):
+        for j in range(k + 1, count):
+            shares[k] -= system[k, j] * shares[j]
+        shares[k] /= system[k, k]
+        total += abs(shares[k])
+    return total < np.inf
 
 
 @summing_kernel

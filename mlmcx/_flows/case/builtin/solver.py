@@ -87,7 +87,7 @@ class ChangeSolver:
         It means something on the user's mesh only.
         """
         with self._lock, np.errstate(all="ignore"):
-            step = self._shared(self.level.nu_t)(np.append(self._equations.baseline_balance, 0.0))
+            step = self._shared(self.level.nu_t)(_state(self._equations.baseline_balance, 0.0))
             both = self._cells(step)[:, :-1], self.level.velocity
             moved, own = (self.level.mesh.volumes @ np.square(u).sum(axis=1) for u in both)
             return float(np.sqrt(moved / own))
@@ -102,7 +102,7 @@ class ChangeSolver:
 
     @cached_property
     def _weights(self) -> Floats:
-        return np.append(np.tile(1 / self._equations.scale, len(self.level)), 0.0)
+        return _state(np.tile(1 / self._equations.scale, len(self.level)), 0.0)
 
     @cached_property
     def _drive(self) -> tuple[Floats, Floats] | None:
@@ -121,7 +121,7 @@ class ChangeSolver:
             if self._drive is not None:
                 r += x[-1] * self._drive[0]
                 excess = _dot(self._drive[1], self._cells(x))
-            return np.append(r, excess)
+            return _state(r, excess)
 
         return residual
 
@@ -129,14 +129,14 @@ class ChangeSolver:
         """The approximate inverse at a state, for a step in time with this Courant number."""
         inverse = self._linearise(self._cells(x), given, self._throughput / courant)
         if self._drive is None:
-            return lambda r: np.append(inverse(self._cells(r)), 0.0)
+            return lambda r: _state(inverse(self._cells(r)), 0.0)
         response, weights = inverse(self._drive[0]), self._drive[1]
         gain = np.float64(_dot(weights, response))
 
         def bordered(r: Floats) -> Floats:
             dx = inverse(self._cells(r))
             force = (_dot(weights, dx) - r[-1]) / gain
-            return np.append(dx - force * response, force)
+            return _state(dx - force * response, force)
 
         return bordered
 
@@ -144,7 +144,7 @@ class ChangeSolver:
         """The inverse at the baseline. A blended stress scales every sample's nu_t by one share."""
         baseline = self.level.nu_t
         share = round(float(nu_t.sum() / baseline.sum()), 6) if baseline.any() else 1.0
-        if not np.allclose(nu_t, share * baseline, rtol=0, atol=1e-6 * baseline.max()):
+        if np.abs(nu_t - share * baseline).max() > 1e-6 * baseline.max():
             share = 1.0
         if self._kept is None or self._kept[0] != share:
             self._kept = None  # Its memory serves the next.
@@ -202,7 +202,7 @@ class ChangeSolver:
         """
         steady, window = self._residual(given), self._window
         moving = [1] * len(self.level.components) + [0]
-        mass = np.append(np.outer(self._throughput, moving), 0.0)
+        mass = _state(np.outer(self._throughput, moving), 0.0)
         x, courant, next_try = np.zeros(len(mass)), _COURANT, 0
         for step in range(_TIME_STEPS):
             inverse, new, sizes = self._inverse(x, given, courant), x, []
@@ -253,6 +253,12 @@ class ChangeSolver:
             float(x[-1]),
             self._iterations,
         )
+
+
+def _state(cells: Floats, force: float) -> Floats:
+    state = np.empty(cells.size + 1)
+    state[:-1], state[-1] = cells.ravel(), force
+    return state
 
 
 def _dot(a: Floats, b: Floats) -> float:
