@@ -1,6 +1,6 @@
 """The built-in solver on users' cases: each level's cost and variance, and its gain on OpenFOAM.
 
-    python benchmarks/any_case.py [CASE ...] [--samples 32] [--solves 4] [--no-openfoam]
+    python benchmarks/any_case.py [CASE ...] [--samples 32] [--solves 3] [--no-openfoam]
 
 A CASE is a folder, the name of one of OpenFOAM's simpleFoam examples, or `dome`. The default is
 pitzDaily, backwardFacingStep2D, airFoil2D and dome. Each gets the levels that `mlmcx init`
@@ -9,8 +9,8 @@ proposes, and a random eddy viscosity of variance 0.1.
 Costs are CPU times of one solve, from the noise to the stored quantities. A level's variance is
 that of its correction to `u`, as a share of the variance of `u`. On simpleFoam's level that is the
 share left by the built-in solver. The gain is the work of plain Monte Carlo in simpleFoam over that
-of the levels, (sum sqrt(V_l C_l))^2, for the same error in the mean of `u`. simpleFoam's solves and
-their times are kept in mlmcx's cache.
+of the levels, (sum sqrt(V_l C_l))^2, for the same error in the mean of `u`. simpleFoam's solves,
+their times and failures are kept in mlmcx's cache.
 
 --no-openfoam instead times `mlmcx init` and `mlmcx run` on solved cases, with OpenFOAM off the PATH
 and an empty cache. The error of the standard deviation of `u`, as a root mean square by volume,
@@ -39,6 +39,7 @@ from mlmcx._flows.case.propose import propose_study
 from mlmcx._meshes.transfer import prolongation
 from mlmcx._model import Values
 from mlmcx._rans.level import RansLevel, Stage
+from mlmcx._rans.model import RansModel
 from mlmcx._sampling.evaluate import cpu_seconds
 from mlmcx._study_file import study_from_tables
 
@@ -53,7 +54,6 @@ LENGTHS = {
     "curved_step_re13700": (4.5, 1.9),
     "dome": (1.1, 0.27, 0.27),
 }
-DOME_SECONDS = 400  # For some inputs its wake oscillates, and simpleFoam would try for long.
 
 
 def folder(case: str) -> Path:
@@ -97,13 +97,16 @@ def key_of(stage: Stage, nu_t: np.ndarray) -> dict[str, str]:
 
 
 def samples_of(level: RansLevel, count: int) -> dict[int, Values]:
+    """The first ``count`` samples that can be solved, of twice as many at most."""
     dear, found = level.layout.attrs["solver"] == "openfoam", {}
     level.warm_up()
-    for sample in range(count):
+    for sample in range(2 * count):
         try:
             found[sample] = (kept_solve if dear else solve)(level.stages[-1], sample)
         except SampleFailure as error:
             print(f"Sample {sample} failed: {error}", file=sys.stderr)
+        if len(found) == count:
+            break
     return found
 
 
@@ -120,15 +123,17 @@ def variance(levels: list[RansLevel], results: list[dict], name: str, *, alone: 
     return np.average(values.var(axis=0, ddof=1), weights=dim and layout.meshes[dim].volume)
 
 
-def compare(case: Path, samples: int, solves: int) -> tuple[list[str], str]:
-    """A row for each level, and one for the case."""
-    tables = tomllib.loads(propose_study(case, Path("study.toml"), "openfoam"))
+def model_of(case: Path, solver: str) -> RansModel:
+    tables = tomllib.loads(propose_study(case, Path("study.toml"), solver))
     tables["closure"] = {"kind": "rev", "variance": 0.1}
     if lengths := LENGTHS.get(title(case)):
         tables["field"]["lengths"] = dict(zip("xyz", lengths, strict=False))
-    if title(case) == "dome":
-        tables["openfoam"]["time_limit"] = DOME_SECONDS
-    model = study_from_tables(tables, source=str(case), folder=Path()).model
+    return study_from_tables(tables, source=str(case), folder=Path()).model
+
+
+def compare(case: Path, samples: int, solves: int) -> tuple[list[str], str]:
+    """A row for each level, and one for the case."""
+    model = model_of(case, "openfoam")
     levels, results, variances, costs, rows = [], [], [], [], []
     for number in range(model.exact_level + 1):
         levels.append(model.prepare(number, levels[-1] if levels else None))
@@ -137,7 +142,8 @@ def compare(case: Path, samples: int, solves: int) -> tuple[list[str], str]:
         variances.append(variance(levels, results, "u", alone=number == 0))
         costs.append(np.mean([values["seconds"] for values in results[-1].values()]))
         cells, solver = len(levels[-1].layout.meshes["cell"]), levels[-1].layout.attrs["solver"]
-        rows.append(f"| {title(case)} | {solver} | {cells} | {len(results[-1])} of {count} ")
+        solved = f"{len(results[-1])} of {max(results[-1]) + 1}"
+        rows.append(f"| {title(case)} | {solver} | {cells} | {solved} ")
 
     def whole(name: str) -> float:
         return variance(levels[:-1], results[:-1], name, alone=True)
@@ -180,7 +186,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("cases", nargs="*", metavar="CASE")
     parser.add_argument("--samples", type=int, default=32, help="on each built-in level")
-    parser.add_argument("--solves", type=int, default=4, help="by simpleFoam")
+    parser.add_argument("--solves", type=int, default=3, help="by simpleFoam")
     parser.add_argument("--no-openfoam", action="store_true")
     parser.add_argument("--reference", type=int, default=1)
     options = parser.parse_args()

@@ -140,5 +140,9 @@ class FlowSolver(ABC):
     def warm_up(self) -> None:  # noqa: B027
         """Import and compile what needs no baseline."""
 
+    def worker_memory(self) -> float:
+        """The bytes that each worker holds for the whole run, where that is much."""
+        return 0.0
+
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run: no program, too little memory."""

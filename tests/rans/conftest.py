@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 
+import mlmcx
 from mlmcx._openfoam import installation
+
+_HEAD = """
+[flow]
+kind = "case"
+solver = "builtin"
+[case]
+path = "channel"
+levels = "agglomerate"
+"""
 
 
 class Channel:
@@ -128,3 +138,17 @@ def no_openfoam(monkeypatch, tmp_path):
 @pytest.fixture
 def channel(no_openfoam, tmp_path):
     return Channel(tmp_path / "channel")
+
+
+@pytest.fixture
+def load_channel(channel, tmp_path):
+    """load_channel(text, *edits): the channel's study, whose text goes on from within [case]."""
+
+    def load(text, *edits):
+        text = _HEAD + text
+        for old, new in edits:
+            text = text.replace(old, new)
+        (tmp_path / "study.toml").write_text(text)
+        return mlmcx.Study.load(tmp_path / "study.toml")
+
+    return load

@@ -3,16 +3,9 @@
 import numpy as np
 import pytest
 
-import mlmcx
 from mlmcx._study_file import study_from_record
 
 STUDY = """
-[flow]
-kind = "case"
-solver = "builtin"
-[case]
-path = "channel"
-levels = "agglomerate"
 [closure]
 kind = "rev"
 variance = 0.3
@@ -37,13 +30,12 @@ at = { x = 1.5 }
 """
 
 
-def test_the_data_of_a_doubled_eddy_viscosity_give_its_flow(channel, tmp_path):
+def test_the_data_of_a_doubled_eddy_viscosity_give_its_flow(channel, load_channel, tmp_path):
     u, drive = channel.exact(lambda y: 2 * channel.nu_t(y))
     wall = np.column_stack([[0.5, 1.5, 2.5], np.full(3, 2 * drive)])
     np.savetxt(tmp_path / "wall.csv", wall, header="x cf")
     np.savetxt(tmp_path / "profile.csv", np.column_stack([channel.y, u])[:48:4], header="y u")
-    (tmp_path / "study.toml").write_text(STUDY)
-    archive = mlmcx.Study.load(tmp_path / "study.toml").run(tmp_path / "out.zarr", workers=0)
+    archive = load_channel(STUDY).run(tmp_path / "out.zarr", workers=0)
     assert drive > 1.15 * channel.drive
     assert float(archive.mean("pressure_gradient")) == pytest.approx(drive, rel=0.02)
     before = np.std(archive.levels[-1].u_baseline.values - u)

@@ -3,6 +3,7 @@
 import base64
 import gzip
 import tomllib
+from functools import partial
 from xml.etree import ElementTree
 
 import numpy as np
@@ -17,12 +18,6 @@ from mlmcx._rans.inputs import realizations
 from mlmcx._sampling.noise import generator
 
 STUDY = """
-[flow]
-kind = "case"
-solver = "builtin"
-[case]
-path = "channel"
-levels = "agglomerate"
 forces = { patches = ["floor"], origin = [0, 0, 0] }
 probes = { middle = [1.5, 0.2, 0.05] }
 [closure]
@@ -44,15 +39,8 @@ def cli(*words, code=0):
 
 
 @pytest.fixture
-def load(channel, tmp_path):
-    def load(*edits):
-        text = STUDY
-        for old, new in edits:
-            text = text.replace(old, new)
-        (tmp_path / "study.toml").write_text(text)
-        return mlmcx.Study.load(tmp_path / "study.toml")
-
-    return load
+def load(load_channel):
+    return partial(load_channel, STUDY)
 
 
 def prepared(study, count):
@@ -207,6 +195,7 @@ def source(entries):
         (source("type limitVelocity; max 1.2;"), "limitVelocity"),
         (("500/U", "noSlip", "partialSlip"), "partialSlip for U on the patch floor"),
         (("500/p", "type cyclic", "type fan; patchType cyclic"), "fan for p on the patch left"),
+        (("500/U", "type cyclic", "type slip"), "condition slip for U on the patch left"),
         (("500/nut", "nonuniform List<scalar> 576(", "uniform 0; old ("), "is not solved"),
         (("500/p", "576(0", "576(nan"), "p is not finite"),
         ((OPTIONS, "all", "cellZone; cellZone core"), "no cellZone 'core'"),
@@ -232,6 +221,12 @@ def test_too_little_memory_is_refused_before_any_work(load, tmp_path, monkeypatc
     with pytest.raises(StudyError, match="GB of memory"):
         load().run(tmp_path / "a.zarr", workers=0)
     assert not (tmp_path / "a.zarr").exists()
+
+
+def test_init_warns_of_a_limiter_that_can_keep_samples_from_converging(channel, tmp_path):
+    assert "limit cycle" not in cli("init", channel.path, "--out", tmp_path / "a.toml")
+    channel.edit("system/schemes", "linearUpwind grad(U)", "limitedLinear 1")
+    assert "limit cycle" in cli("init", channel.path, "--out", tmp_path / "b.toml")
 
 
 def test_settings_that_do_not_go_with_these_levels(load):

@@ -123,12 +123,15 @@ class AgglomeratedCase(FlowSolver):
             exact["imbalance"] = imbalance if np.isfinite(imbalance) else None
         return {"solver": solver, "shared_baseline": True, **exact}
 
+    def worker_memory(self) -> float:
+        return sum(estimate(level).memory for level in self.levels(self.given))
+
     def check(self, levels: int) -> None:
         cells = len(self.given.mesh)
         if not self.offline:
             self.user.check(1)
         require_memory(
-            sum(estimate(level).memory for level in self.levels(self.given)),
+            self.worker_memory(),
             f"Each worker's built-in solver, for {cells:,} cells,",
             'Set flow.solver = "openfoam", which leaves the finest levels to simpleFoam.',
         )

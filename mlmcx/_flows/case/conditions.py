@@ -117,7 +117,7 @@ def _inflow(entries: Dictionary, patch: str) -> tuple[float, ...]:
 
 def _kind(known: dict[str, str], entries: Dictionary, field: str, patch: str) -> str:
     name = entries.get("type")
-    if name not in known or entries.get("extrapolateProfile") in ("yes", "true", "on"):
+    if name not in known or _extrapolates(entries):
         raise _unknown(entries, field, patch)
     if name in ("codedFixedValue", "exprFixedValue"):
         code = {key: text for key, text in entries.items() if key != "value"}
@@ -128,7 +128,10 @@ def _kind(known: dict[str, str], entries: Dictionary, field: str, patch: str) ->
     return known[name]
 
 
+def _extrapolates(entries: Dictionary) -> bool:
+    return entries.get("extrapolateProfile") in ("yes", "true", "on")
+
+
 def _unknown(entries: Dictionary, field: str, patch: str) -> Unrepresented:
-    name = entries.get("type")
-    more = " with extrapolateProfile" if name in _VELOCITY and field == "U" else ""
+    name, more = entries.get("type"), " with extrapolateProfile" if _extrapolates(entries) else ""
     return Unrepresented(f"the boundary condition {name}{more} for {field} on the patch {patch}")

@@ -6,13 +6,11 @@ import numpy as np
 
 from mlmcx._flows.case.agglomerated import AgglomeratedCase
 from mlmcx._flows.case.builtin.cost import estimate
-from mlmcx._flows.case.schemes import stand_in
+from mlmcx._flows.case.schemes import schemes, stand_in
 from mlmcx._flows.case.solution import CaseSolution, holds_solution
-from mlmcx._flows.case.tables import SIMPLE_FOAM_SOLVES
+from mlmcx._flows.case.tables import SIMPLE_FOAM_SOLVES, builtin_counts
 from mlmcx._openfoam.fields import condition, values_of
 
-# The sampling error of a standard deviation is about 1 / sqrt(2 N) from the first level alone.
-_COARSEST, _FINEST = 1024, 32
 # By dimensions, simpleFoam's seconds a cell for one sample with wall functions, and on how many
 # cells that was measured. Resolved wall layers take far more iterations.
 _SIMPLE_FOAM = {2: (3e-4, 12_000), 3: (1e-3, 60_000)}
@@ -20,13 +18,16 @@ _RESOLVED_WALLS = 20
 # Starting the workers and drawing the picture; and the iterations at the strength that is proposed,
 # over those of a weak closure.
 _START, _STRONGER = 20.0, 2.0
+_CYCLES = (
+    "Your limiter for div(phi,U) can hold samples in a limit cycle, and they then fail. "
+    "linearUpwind avoids that."
+)
 
 
 def proposed_counts(solver: AgglomeratedCase) -> list[int]:
-    """Counts that fall by a like factor from each of the built-in solver's levels to the next."""
+    """The samples on each level."""
     levels = len(solver.levels(solver.given))
-    powers = np.linspace(np.log2(_COARSEST), np.log2(_FINEST), levels)
-    return [2 ** round(power) for power in powers] + [SIMPLE_FOAM_SOLVES] * solver.openfoam_on_top
+    return builtin_counts(levels) + [SIMPLE_FOAM_SOLVES] * solver.openfoam_on_top
 
 
 def described(solver: AgglomeratedCase, counts: list[int]) -> str:
@@ -40,6 +41,8 @@ def described(solver: AgglomeratedCase, counts: list[int]) -> str:
         lines += [f"simpleFoam takes the last level: {counts[-1]} solves on your mesh."]
     if scheme := stand_in(solver.given.case):
         lines += [scheme]
+    if schemes(solver.given.case).convection.startswith("limitedLinear"):
+        lines += [_CYCLES]
     time = f"The run should take about {_roughly(builtin + simple_foam)} of CPU time"
     share = f": {_roughly(simple_foam)} of that is a guess for simpleFoam" if simple_foam else ""
     return "\n".join([*lines, f"{time}{share}."])

@@ -136,7 +136,7 @@ def propose_study(
     bodies = [name for name in walls if _is_immersed(source, name)]
     low, high = _bounds(source, bodies or walls)
     extent = np.ptp(mesh.points, axis=0)
-    quantity = main_component(started, mesh)
+    quantity = _main_component(started, mesh)
     solution = merged.given if merged else None
     spread = proposed_spread(
         mesh, solution, [] if bodies else walls, high - low, "uvw".index(quantity)
@@ -211,7 +211,7 @@ def _tried(source: UserFolder, *, merged: bool) -> Case:
     return case
 
 
-def main_component(case: Case, mesh: PolyMesh) -> str:
+def _main_component(case: Case, mesh: PolyMesh) -> str:
     """The stored component of a case's velocity that holds the most energy."""
     velocity = values_of(case.fields["U"]["internalField"], len(mesh))
     energy = mesh.geometry.volumes @ np.square(velocity)

@@ -4,7 +4,7 @@ from typing import Any
 
 from mlmcx._flows.case.builtin.inputs import Schemes
 from mlmcx._openfoam.case import Case
-from mlmcx._openfoam.controls import matches
+from mlmcx._openfoam.controls import entry_for, relaxation
 from mlmcx._openfoam.syntax import Dictionary, dumps_item, number
 
 _OWN = ("upwind", "linear", "linearUpwind", "linearUpwindV", "LUST")
@@ -66,17 +66,9 @@ def _gradient(tables: Dictionary, name: str) -> tuple[Any, float]:
 
 
 def _relaxation(solution: Dictionary) -> float:
-    factors = solution.get("relaxationFactors", {})
-    nested = {"fields", "equations"} & set(factors)
-    factor = number(_entry(factors.get("equations", {}) if nested else factors, "U"))
+    factor = number(entry_for(relaxation(solution)[1], "U"))
     return factor if 0 < factor <= 1 else 1.0
 
 
 def _words(tables: Dictionary, table: str, name: str) -> list[str]:
-    return dumps_item(_entry(tables.get(table, {}), name) or ()).decode("latin-1").split()
-
-
-def _entry(entries: Dictionary, name: str) -> Any:
-    """The name's own entry, or that of the last pattern that matches, or the default."""
-    patterns = (entries[key] for key in reversed(entries) if matches(key, name))
-    return entries[name] if name in entries else next(patterns, entries.get("default"))
+    return dumps_item(entry_for(tables.get(table, {}), name) or ()).decode("latin-1").split()

@@ -2,12 +2,21 @@
 
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mlmcx._settings import Listed, Number, Positive, Section, UserPath, Whole
 
 SIMPLE_FOAM_SOLVES = 4
 """How many are proposed on top of agglomerated levels."""
+# The sampling error of a standard deviation is about 1 / sqrt(2 N) from the first level alone.
+_COARSEST, _FINEST = 1024, 32
+
+
+def builtin_counts(levels: int) -> list[int]:
+    """The counts proposed for the built-in solver, which fall by a like factor at each level."""
+    powers = np.linspace(np.log2(_COARSEST), np.log2(_FINEST), levels)
+    return [2 ** round(power) for power in powers]
 
 
 def _as_text(value: object) -> object:

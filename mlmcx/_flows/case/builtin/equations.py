@@ -1,5 +1,7 @@
 """The equations for the change: ``R(x0 + dx; nu_t, tau) - R(x0; nu_t0, 0) = 0``."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import csr_array, hstack, kron
 
@@ -35,7 +37,6 @@ class Equations:
         outward = summation(level.mesh.boundary.cells, size=scheme.extent)
         self._divergence = csr_array(hstack([leaving, outward]))[: len(level)]
         self._face_nu_t = self._on_faces(level.nu_t)
-        self._stress_flux: tuple[csr_array, Floats] | None = None
 
         zero = np.zeros(self.shape)
         self.baseline_balance = scheme.balance(
@@ -66,7 +67,7 @@ class Equations:
             gain[self._face_nu_t <= 0] = 0
             flux = -gain[:, None] * self._unresolved
             if tau is not None:
-                matrix, defect = self._stress_flux = self._stress_flux or self._stress_matrix()
+                matrix, defect = self._stress_flux
                 flux += (matrix @ tau.ravel()).reshape(flux.shape)
                 flux += np.clip(-gain, 0, 1)[:, None] * defect
             source[:, :-1] = self._divergence @ flux
@@ -82,7 +83,7 @@ class Equations:
 
     def by_stress(self) -> csr_array:
         """The derivative of the flattened residual by the flattened ``tau``."""
-        matrix, _ = self._stress_flux = self._stress_flux or self._stress_matrix()
+        matrix, _ = self._stress_flux
         momentum = np.eye(self.shape[1], self.shape[1] - 1)
         return csr_array(kron(self._divergence, csr_array(momentum), format="csr") @ matrix)
 
@@ -92,7 +93,8 @@ class Equations:
             [scheme.interpolate(scheme.extended(nu_t)), scheme.boundary_nu_t(nu_t)]
         )
 
-    def _stress_matrix(self) -> tuple[csr_array, Floats]:
+    @cached_property
+    def _stress_flux(self) -> tuple[csr_array, Floats]:
         """The map from a stress to its flux, and what that misses of the baseline's own.
 
         A stress is interpolated linearly. It is zero on walls, mirrored at symmetry planes and

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial.transform import Rotation
 
 from mlmcx._errors import StudyError
 from mlmcx._flows.case.builtin.inputs import SolvedFlow
-from mlmcx._openfoam.geometry import dot, norm, unit
+from mlmcx._openfoam.geometry import cyclic_rotation, dot, norm, unit
 from mlmcx._types import Floats, Ints
 
 
@@ -87,7 +86,7 @@ def face_mesh(flow: SolvedFlow) -> tuple[FaceMesh, Ints, Ints]:
             continue
         if patch.partner is None or len(flow.owner[patch.partner]) != len(faces):
             raise StudyError("A cyclic patch needs a partner with as many faces.")
-        turns.append(_turn(flow, patch.faces, patch.partner))
+        turns.append(cyclic_rotation(flow.areas, flow.face_centres, patch.faces, patch.partner))
         inner.append(faces)
         beyond.append(flow.owner[patch.partner])
         far.append(-spans[patch.partner] @ turns[-1].T)
@@ -119,17 +118,6 @@ def face_mesh(flow: SolvedFlow) -> tuple[FaceMesh, Ints, Ints]:
         ),
     )
     return mesh, within, around
-
-
-def _turn(flow: SolvedFlow, faces: slice, partner: slice) -> Floats:
-    """The rotation that lays a cyclic patch's partner on it."""
-    normals, theirs = unit(flow.areas[faces]), -unit(flow.areas[partner])
-    if np.allclose(normals, theirs, atol=1e-4):
-        return np.eye(3)
-    here, there = (flow.face_centres[side] for side in (faces, partner))
-    here, there = (unit(side - side.mean(axis=0)) for side in (here, there))
-    pairs = np.vstack([normals, here]), np.vstack([theirs, there])
-    return Rotation.align_vectors(*pairs)[0].as_matrix()
 
 
 def summation(groups: Ints, weights: Floats | None = None, size: int | None = None) -> csr_array:

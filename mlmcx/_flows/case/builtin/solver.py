@@ -225,9 +225,12 @@ class ChangeSolver:
                 if found is not None:
                     return found
                 next_try = step + 4
+        fix = "lower the closure's strength, or make a random stress implicit"
+        if self.level.schemes.convection.startswith("limitedLinear"):
+            fix = f"solve your case with linearUpwind, whose faces do not keep switching, or {fix}"
         raise NotConverged(
             f"The built-in solver found no steady flow on {len(self.level)} cells. If many "
-            "samples fail, lower the closure's strength, or make a random stress implicit."
+            f"samples fail, {fix}."
         )
 
     @cached_property
