@@ -95,6 +95,8 @@ class Model(ABC):
 
     noise: NoiseKind = "random"
     """The study's choice, which its levels follow."""
+    control_variate: bool = False
+    """Whether its layouts hold their quantities' linear responses, where they can."""
     identity: Mapping[str, Any]
     """The JSON values that decide its samples, and so must stay the same in one archive."""
     defaults: Mapping[str, Any] = {}

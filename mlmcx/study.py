@@ -294,8 +294,8 @@ class Study:
 
         The eigenvalues of the baseline's anisotropy b = R / 2k - I / 3 move towards the one-, two-
         or three-component limit: "1c", "2c" and "3c". "p1c1" and "p1c2" are the first two with the
-        first and last eigenvectors exchanged. For the resulting stress R*, the solver gets the
-        baseline's eddy viscosity and tau = blending (R* - R). The turbulence stays frozen, the
+        first and last eigenvectors exchanged. For the resulting stress ``R*``, the solver gets the
+        baseline's eddy viscosity and ``tau = blending (R* - R)``. The turbulence stays frozen, the
         study's closure plays no part, and the envelope of the solves has no probability.
 
         Parameters
@@ -305,8 +305,8 @@ class Study:
         delta
             The share of the way to the limit, from 0 to 1: SU2's UQ_DELTA_B.
         blending
-            The moderation, from 0 for the baseline to 1 for all of R*: SU2's UQ_URLX. Below 1,
-            the blended stress of "p1c1" and "p1c2" does not have the eigenvalues of R*.
+            The moderation, from 0 for the baseline to 1 for all of ``R*``: SU2's UQ_URLX. Below 1,
+            the blended stress of "p1c1" and "p1c2" does not have the eigenvalues of ``R*``.
         client, runner, workers, progress
             As for ``run``. By default each solve gets a local worker, up to one a core. The
             built-in duct and hill, which solve sooner than a worker starts, use this process.

@@ -83,7 +83,7 @@ def failure_bias(terms: Sequence[Term]) -> float:
     return float(total)
 
 
-def _trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
+def _trusted_alpha(fit: Rate, h: Sequence[float], terms: Sequence[Term]) -> float:
     """The order to extrapolate with, from 1/2 to 6. One that is too high understates the bias.
 
     Two error terms of opposite sign can give any rate between two corrections. So a fit above 1
@@ -91,7 +91,6 @@ def _trusted_alpha(h: Sequence[float], terms: Sequence[Term]) -> float:
     A lower one counts less half an error. As far as its error leaves it open, it is drawn towards
     1, or towards a slow order if one of three or more corrections is plainly there.
     """
-    fit = fit_alpha(h, terms)
     doubt = fit.error**2 / (fit.error**2 + _ALPHA_SPREAD**2)
     plain = any(t.mean**2 > _PLAIN * t.squared_error for t in terms[1:])
     usual = _SLOW_ORDER if plain and len(terms) > LATE else 1
@@ -136,8 +135,8 @@ class BiasModel:
         )
         signals = np.copysign(self.sizes, [term.mean for term in terms])
         resolved = [replace(term, mean=x) for term, x in zip(terms, signals, strict=True)]
-        self.alpha = alpha or _trusted_alpha(h, resolved)
         fit = fit_alpha(h, resolved)
+        self.alpha = alpha or _trusted_alpha(fit, h, resolved)
         # Further levels would confirm a usual order, so a plan for them may count on it.
         hoped = np.fmax(self.alpha, np.minimum(fit.value - 2 * fit.error, _USUAL_ORDER))
         self._later_alpha = alpha or (hoped if len(h) <= LATE else self.alpha)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mlmcx._closures.settings import ClosureSettings
 from mlmcx._closures.tensors import COMPONENTS, realizable
-from mlmcx._errors import MlmcxError, StudyError
+from mlmcx._errors import ArchiveError, MlmcxError, StudyError
 from mlmcx._fields.settings import FieldSettings, require_room
 from mlmcx._flow_solver import FlowLevel, FlowSolver
 from mlmcx._flows.settings import FlowSettings
@@ -42,7 +42,7 @@ class RansModel(Model):
         self.quantity_names, self.usual_levels = flow.quantity_names, flow.usual_levels
         self._kind, self._closure, self._strength = flow.kind, closure, strength
         self._solver_name = flow.solver
-        self._response_seed: int | None = None
+        self._response_seed = 0
         self._field = field.build(solver.domain())
         self._stored: list[Normals | None] = []
         self._posterior: Posterior | None = None
@@ -68,11 +68,13 @@ class RansModel(Model):
 
     def use_control_variate(self, seed: int) -> None:
         """Have each level store its linear response, for Sobol points of that ``seed``."""
-        self._response_seed = seed
+        self.control_variate, self._response_seed = True, seed
 
     def resuming(self, stored: Sequence[xr.Dataset]) -> "RansModel":
+        if self.noise == "random" or not stored:
+            return self
         model = copy(self)
-        model._stored = [Normals.stored(level) for level in stored]
+        model._stored = [_intact_noise(level) for level in stored]
         return model
 
     def conditioned(
@@ -153,7 +155,7 @@ class RansModel(Model):
 
     def _responses(self, level: int, stage: Stage, noise: Normals) -> dict[str, xr.Variable]:
         """A level that cannot be linearised has none, and is estimated from its samples alone."""
-        if self._response_seed is not None and noise.directions is not None:
+        if self.control_variate and noise.directions is not None:
             with suppress(MlmcxError):
                 if differentiable := self._differentiable(level, stage):
                     seed, flow = self._response_seed, stage.flow
@@ -187,6 +189,13 @@ class RansModel(Model):
         for finer in range(level + 1, self._baseline_level + 1):
             flows.append(self.solver.prepare(finer, flows[-1]))
         return flows[1:]
+
+
+def _intact_noise(level: xr.Dataset) -> Normals | None:
+    """A stored level's noise. Directions that are damaged are found again."""
+    with suppress(ArchiveError):
+        return Normals.stored(level)
+    return None
 
 
 def _shared_baseline(flow: FlowLevel, finer: Sequence[FlowLevel]) -> tuple[Floats, Floats]:

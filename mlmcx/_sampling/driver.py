@@ -73,7 +73,10 @@ class Driver:
         if stored is not None and writer.length(0):
             require_quantities(quantities, stored)
         self._labels: Labels = {}
-        self._defined = 0
+        self._defined, self._to_define = (
+            0,
+            writer.incomplete_levels(responses=model.control_variate),
+        )
         self._unstored: list[Batch] = []
         self._reported = -math.inf
 
@@ -143,12 +146,14 @@ class Driver:
         return backlog
 
     def _reached(self, checkpoint: Sequence[int]) -> bool:
+        if self._unstored and not self.backlogs[0].left:
+            raise self._failures.error(0)
+        if self._defined < self._to_define:
+            return False
         if self._dispatcher is None:
             return all(
                 b.lowest >= count for b, count in zip(self.backlogs, checkpoint, strict=True)
             )
-        if self._unstored and not self.backlogs[0].left:
-            raise self._failures.error(0)
         lowest = self._dispatcher.lowest_unfinished
         return not self._unstored and all(lowest(k) >= n for k, n in enumerate(checkpoint))
 
@@ -173,7 +178,7 @@ class Driver:
     def _supply(self, dispatcher: Dispatcher, checkpoint: Sequence[int]) -> None:
         """Lower levels sample while finer ones are prepared, each from the one below."""
         prepared = len(self._layouts.prepared)
-        if any(backlog.left for backlog in self.backlogs[prepared:]):
+        if prepared < self._to_define or any(b.left for b in self.backlogs[prepared:]):
             dispatcher.prepare(prepared)
         ready = self._defined or min(prepared, 1)
         dispatcher.fill(ready, checkpoint, self.allowance)

@@ -133,6 +133,19 @@ class Writer:
         good = status == Status.OK
         return np.union1d(np.setdiff1d(stored, ids[good]), ids[new & ~good])
 
+    def incomplete_levels(self, *, responses: bool) -> int:
+        """How many levels ``define_level`` must see, to restore constants or add ``responses``."""
+        groups = [writer.group for writer in self._levels]
+        for first in groups[:1] if responses else ():
+            if not any(response_name(name) in first.arrays for name in first.attrs["quantities"]):
+                return len(groups)
+        damaged = [
+            level + 1
+            for level, group in enumerate(groups)
+            if any(array.path in self._damaged_constants for array in group.arrays.values())
+        ]
+        return max(damaged, default=0)
+
     def define_level(self, level: int, layout: Layout) -> None:
         """Create the next level, or check a stored one and restore its damaged constants.
 
