@@ -14,7 +14,7 @@ from mlmcx._estimators.hierarchy import Hierarchy
 from mlmcx._estimators.labels import EstimateTable, label
 from mlmcx._estimators.pairs import prolong
 from mlmcx._estimators.sampling_error import squared_error
-from mlmcx._estimators.spread import Spread, correction_spread
+from mlmcx._estimators.spread import Spread, residual_spread
 from mlmcx._estimators.variables import Variable
 from mlmcx._storage.names import FINER_H, baseline_name, finer_baselines_name
 from mlmcx._types import Floats
@@ -24,7 +24,7 @@ def uncertainty(hierarchy: Hierarchy, variable: Variable) -> xr.Dataset:
     """The value and its budget, lazy."""
     mean, std = central.mean(hierarchy, variable), deviation.std(hierarchy, variable)
     terms, units = mean.terms, variable.quantity.units
-    mesh = terms.finalize(_from_meshes, terms.states(correction_spread))
+    mesh = terms.finalize(_from_meshes, terms.states(residual_spread))
 
     def part(name: str, title: str, units: str) -> xr.DataArray:
         return label(terms, task(getitem, mesh, name), title, units)
