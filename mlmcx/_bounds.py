@@ -16,6 +16,7 @@ from pydantic import Field
 from mlmcx._closures.eigenspace import PERTURBATIONS
 from mlmcx._errors import RunError, StudyError
 from mlmcx._execution import Execution
+from mlmcx._memory import workers_that_fit
 from mlmcx._meshes.dataset import mesh_dims, mesh_from_dataset, mesh_to_dataset
 from mlmcx._rans.bounds import BASELINE, EigenspaceModel, Perturbations
 from mlmcx._rans.model import RansModel
@@ -66,7 +67,7 @@ def eigenspace_bounds(study: LoadedStudy, **given: Any) -> xr.Dataset:
             live_view=False,
             client=options.client,
             runner=options.runner,
-            workers=_workers(options, flow, len(names)),
+            workers=_workers(options, flow, len(names), solves.worker_memory()),
             progress=options.progress and partial(_report, options.progress, level),
         )
         snapshot = read(execution.execute(warn_of_failures=False))
@@ -83,13 +84,13 @@ def eigenspace_bounds(study: LoadedStudy, **given: Any) -> xr.Dataset:
     )
 
 
-def _workers(options: _Options, flow: Mapping[str, Any], solves: int) -> int | None:
+def _workers(options: _Options, flow: Mapping[str, Any], solves: int, memory: float) -> int | None:
     """The built-in duct and hill need none unasked: they solve sooner than a worker starts."""
     if (options.client, options.runner, options.workers) != (None, None, None):
         return options.workers
     if flow["kind"] != "case" and flow["solver"] == "builtin":
         return 0
-    return min(cpu_count(), solves)
+    return workers_that_fit(min(cpu_count(), solves), memory)
 
 
 def _report(listener: Callable[[Progress], None], level: int, progress: Progress) -> None:

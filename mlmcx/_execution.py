@@ -66,6 +66,10 @@ class Execution:
         self.progress = Progress("starting")
         self.dashboard_link: str | None = None
         _check_size(study, settings, self.path)
+        if "case" in (tables := self._record.get("tables") or {}):
+            from mlmcx._rans.solver_choice import warn_of_builtin_counts
+
+            warn_of_builtin_counts(tables)
         in_process = self.options.workers == 0
         self._packed = b"" if in_process else pack(study.model)
         if not in_process:
@@ -160,6 +164,7 @@ class Execution:
             runner=self.options.runner,
             workers=self.options.workers,
             dashboard=self.options.dashboard,
+            memory=self._model.worker_memory(),
         )
 
     def _start_workers(self, stack: ExitStack) -> Executor:

@@ -4,10 +4,18 @@ import psutil
 
 from mlmcx._errors import StudyError
 
+WORKER_BYTES = 100e6
+"""What a worker takes before it holds a model."""
+
 
 def memory_limit() -> int:
     """This machine's memory, in bytes."""
     return int(psutil.virtual_memory().total)
+
+
+def workers_that_fit(most: int, memory: float) -> int:
+    """How many local workers, from 1 to ``most``, have room to hold ``memory`` bytes each."""
+    return max(1, min(most, int(memory_limit() // (WORKER_BYTES + memory))))
 
 
 def require_memory(needed: float, what: str, fix: str) -> None:

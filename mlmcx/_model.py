@@ -111,6 +111,10 @@ class Model(ABC):
     def warm_up(self) -> None:  # noqa: B027
         """Import and compile what needs no level. Idle workers do this during ``prepare``."""
 
+    def worker_memory(self) -> float:
+        """The bytes that each worker holds for the whole run, where that is much."""
+        return 0.0
+
     def check(self, levels: int) -> None:  # noqa: B027
         """Raise StudyError if that many levels cannot run. Runs in the driver before any work."""
 

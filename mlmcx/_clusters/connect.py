@@ -13,10 +13,8 @@ from mlmcx._clusters.local import local_pool
 from mlmcx._clusters.pool import Pool
 from mlmcx._clusters.profile import load_profile
 from mlmcx._errors import RunError, StudyError
-from mlmcx._memory import require_memory
+from mlmcx._memory import WORKER_BYTES, require_memory, workers_that_fit
 from mlmcx._text import read_text
-
-_WORKER_BYTES = 100e6
 
 
 def connect(
@@ -25,11 +23,13 @@ def connect(
     runner: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     dashboard: bool = False,
+    memory: float = 0.0,
 ) -> AbstractContextManager[Pool]:
     """Check the choice now, and start the workers on entry. Leaving ends only what was started.
 
     ``runner`` is a shipped profile's name, a profile file, a scheduler's address or its
-    scheduler file. ``dashboard`` asks for Dask's own pages, if bokeh is installed.
+    scheduler file. ``dashboard`` asks for Dask's own pages, if bokeh is installed. Each worker
+    will hold ``memory`` bytes: local ones must fit together, and by default fewer are started.
     """
     if client is not None:
         if runner is not None or workers is not None:
@@ -45,8 +45,10 @@ def connect(
         return _attach(address)
     profile = load_profile("local" if runner is None else runner, workers)
     if profile.kind == "local":
-        count = profile.workers or max(1, cpu_count() // (profile.cores_per_worker or 1))
-        require_memory(count * _WORKER_BYTES, f"Starting {count} workers", "Ask for fewer.")
+        most = cpu_count() // (profile.cores_per_worker or 1)
+        count = profile.workers or workers_that_fit(most, memory)
+        fix = f"Ask for fewer, at most {workers_that_fit(count, memory)}."
+        require_memory(count * (WORKER_BYTES + memory), f"Starting {count} workers", fix)
         return local_pool(count, dashboard=dashboard, tls=profile.tls)
     from mlmcx._clusters.batch import batch_pool
     from mlmcx._clusters.jobs import JobPlan

@@ -41,6 +41,9 @@ class EigenspaceModel(Model):
     def check(self, levels: int) -> None:
         self._study.solver.check(self._level + 1)
 
+    def worker_memory(self) -> float:
+        return self._study.worker_memory()
+
     def warm_up(self) -> None:
         self._study.warm_up()
 

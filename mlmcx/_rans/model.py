@@ -95,6 +95,9 @@ class RansModel(Model):
         self.solver.check(max(levels, self._baseline_level + 1))
         require_room(self._field, self._field_level(levels - 1), self._closure.fields)
 
+    def worker_memory(self) -> float:
+        return self.solver.worker_memory()
+
     def warm_up(self) -> None:
         self.solver.warm_up()
 

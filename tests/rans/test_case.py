@@ -3,6 +3,7 @@
 import base64
 import gzip
 import tomllib
+from contextlib import nullcontext
 from functools import partial
 from xml.etree import ElementTree
 
@@ -14,7 +15,9 @@ from click.testing import CliRunner
 import mlmcx
 from mlmcx import StudyError
 from mlmcx._cli.main import main
+from mlmcx._execution import Execution
 from mlmcx._rans.inputs import realizations
+from mlmcx._rans.solver_choice import warn_of_builtin_counts
 from mlmcx._sampling.noise import generator
 
 STUDY = """
@@ -221,6 +224,37 @@ def test_too_little_memory_is_refused_before_any_work(load, tmp_path, monkeypatc
     with pytest.raises(StudyError, match="GB of memory"):
         load().run(tmp_path / "a.zarr", workers=0)
     assert not (tmp_path / "a.zarr").exists()
+
+
+def test_local_workers_must_fit_in_memory_together(load, tmp_path, monkeypatch):
+    study, started = load(), []
+    each = study._loaded.model.with_levels(3).worker_memory()
+    monkeypatch.setattr("mlmcx._memory.WORKER_BYTES", 0)
+    monkeypatch.setattr("mlmcx._clusters.connect.WORKER_BYTES", 0)
+    monkeypatch.setattr("mlmcx._memory.memory_limit", lambda: 1000.5 * each)
+    monkeypatch.setattr("mlmcx._clusters.connect.cpu_count", lambda: 2000)
+    monkeypatch.setattr("mlmcx._clusters.connect.local_pool", lambda n, **_: started.append(n))
+    with pytest.raises(StudyError, match=r"Starting 1001 workers needs .* at most 1000"):
+        Execution(study._loaded, tmp_path / "a.zarr", workers=1001)
+    Execution(study._loaded, tmp_path / "a.zarr")
+    assert started == [1000]
+
+
+@pytest.mark.parametrize(
+    ("solver", "levels", "counts", "solves"),
+    [
+        ("builtin", "agglomerate", [1024, 256, 32], 0),
+        ("openfoam", "agglomerate", [1024, 256, 32], 32),
+        ("openfoam", "agglomerate", [1024, 256, 32, 4], 0),
+        ("openfoam", "blockMesh", [1024, 32, 4], 1060),
+        ("openfoam", "blockMesh", [1000, 30], 0),
+        ("openfoam", "blockMesh", [4], 0),
+    ],
+)
+def test_counts_left_from_the_builtin_solver_are_a_warning(solver, levels, counts, solves):
+    tables = {"flow": {"solver": solver}, "case": {"levels": levels}}
+    with pytest.warns(match=f"{solves} of them are solved by") if solves else nullcontext():
+        warn_of_builtin_counts(tables | {"sampling": {"samples": counts}})
 
 
 def test_init_warns_of_a_limiter_that_can_keep_samples_from_converging(channel, tmp_path):
