@@ -30,11 +30,20 @@ at = { x = 1.5 }
 """
 
 
-def test_the_data_of_a_doubled_eddy_viscosity_give_its_flow(channel, load_channel, tmp_path):
+@pytest.fixture
+def doubled(channel, tmp_path):
+    """The velocity and the driving force at twice the eddy viscosity, written as the data."""
     u, drive = channel.exact(lambda y: 2 * channel.nu_t(y))
     wall = np.column_stack([[0.5, 1.5, 2.5], np.full(3, 2 * drive)])
     np.savetxt(tmp_path / "wall.csv", wall, header="x cf")
     np.savetxt(tmp_path / "profile.csv", np.column_stack([channel.y, u])[:48:4], header="y u")
+    return u, drive
+
+
+def test_the_data_of_a_doubled_eddy_viscosity_give_its_flow(
+    channel, load_channel, doubled, tmp_path
+):
+    u, drive = doubled
     archive = load_channel(STUDY).run(tmp_path / "out.zarr", workers=0)
     assert drive > 1.15 * channel.drive
     assert float(archive.mean("pressure_gradient")) == pytest.approx(drive, rel=0.02)
@@ -43,3 +52,14 @@ def test_the_data_of_a_doubled_eddy_viscosity_give_its_flow(channel, load_channe
 
     (tmp_path / "wall.csv").unlink()
     assert study_from_record(archive.study).record["identity"] == archive.study["identity"]
+
+
+def test_the_control_variate_is_the_response_of_the_posterior(load_channel, doubled, tmp_path):
+    def std(name, keys, samples):
+        study = load_channel(STUDY, ("[flow]", f'noise = "sobol"\n{keys}\n[flow]'))
+        return study.run(tmp_path / name, samples=samples, workers=0).std("u").values
+
+    truth = std("long.zarr", "seed = 1", [512, 64])
+    plain = std("short.zarr", "", [32, 16])
+    controlled = std("short.zarr", "control_variate = true", [32, 16])
+    assert np.linalg.norm(controlled - truth) < np.linalg.norm(plain - truth) / 3

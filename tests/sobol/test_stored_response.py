@@ -43,6 +43,18 @@ def test_it_keeps_the_samples_and_comes_closer_to_a_long_run(tmp_path):
         assert ours < theirs / 2
 
 
+def test_openfoam_takes_the_response_of_the_builtin_solver(tmp_path, openfoam):
+    short = study(tmp_path, KEY + STUDY, solver="openfoam").run(
+        tmp_path / "a.zarr", samples=[16], workers=0
+    )
+    truth = study(tmp_path, STUDY, seed=1).run(tmp_path / "b.zarr", samples=[1024], workers=0)
+    ours, theirs = (
+        np.linalg.norm(view.std("u") - truth.std("u"))
+        for view in (short, short.select(control_variate=False))
+    )
+    assert ours < theirs / 2
+
+
 @pytest.mark.parametrize("key", [KEY, ""], ids=["restored", "dropped"])
 def test_a_damaged_response_does_not_outlast_the_next_run(tmp_path, key):
     out = tmp_path / "a.zarr"

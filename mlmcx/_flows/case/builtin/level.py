@@ -34,7 +34,7 @@ class MeshLevel(BaseFlow):
     boundary. ``resolved`` marks the cells that are the user's own, as their neighbours are.
 
     ``cells`` and ``faces`` give, for each of the user's cells and boundary faces, the one here that
-    holds it; a cyclic face has -1. ``user_centres`` and ``user_volumes`` are those of these cells.
+    holds it; a cyclic face has -1. ``user_centres`` are those of these cells.
     """
 
     gradient: Floats
@@ -47,7 +47,6 @@ class MeshLevel(BaseFlow):
     cells: Ints
     faces: Ints
     user_centres: Floats
-    user_volumes: Floats
 
     @property
     def dimensions(self) -> int:
@@ -127,7 +126,6 @@ def finest_level(flow: SolvedFlow) -> MeshLevel:
         cells=np.arange(len(mesh)),
         faces=np.where(kept, np.cumsum(kept) - 1, -1),
         user_centres=mesh.centres,
-        user_volumes=mesh.volumes,
     )
 
 
