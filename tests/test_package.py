@@ -41,7 +41,7 @@ ALLOWED = {
     "_calibration": {"_flow_solver", "_storage", "_sampling", "_rans"},
     "_study_file": {"_calibration", "_storage", "_sampling", "_rans"},
     "_report": {"_storage", "_estimators", "_sampling", "_closures", "_rans"},
-    "_execution": ENGINE | {"_report", "_study_file"},
+    "_execution": ENGINE | {"_rans", "_report", "_study_file"},
     "_bounds": {"_closures", "_execution", "_rans", "_sampling", "_storage", "_study_file"},
     "archive": {"_rans", "_sampling", "_storage", "_estimators", "_report"},
     "run": BELOW | {"archive"},
