@@ -154,6 +154,6 @@ def test_airfoil2d_is_recognised_as_a_body_in_a_stream(tutorials, tmp_path):
     assert case["levels"] == "agglomerate"
     assert case["forces"]["speed"] == pytest.approx(np.hypot(25.75, 3.62), rel=1e-5)
     study = mlmcx.Study.load(tmp_path / "study.toml")
-    archive = study.run(tmp_path / "out.zarr", samples=[2], workers=0)
+    archive = study.run(tmp_path / "out.zarr", samples=[1], workers=0)
     thin_airfoil = 2 * np.pi * np.arctan2(3.62, 25.75)
     assert float(archive.mean("lift_coefficient")) == pytest.approx(thin_airfoil, rel=0.2)

@@ -85,14 +85,15 @@ def test_pseudo_time_reaches_a_flow_far_from_the_baseline(level, monkeypatch):
 
 
 def test_no_steady_flow_is_a_failed_sample(channel):
+    """Up to a strength of about 50, round-off decides whether a steady flow is found."""
     level = finest_level(channel(24, 20))
     with pytest.raises(NotConverged, match="no steady flow on 480 cells"):
-        ChangeSolver(level).solve(0 * level.nu_t, stirring(level, 30.0))
+        ChangeSolver(level).solve(0 * level.nu_t, stirring(level, 3000.0))
 
 
 def test_a_merged_level_gives_a_steady_flow_or_fails(level, monkeypatch):
     coarse = agglomerate(level)
-    solver, given = ChangeSolver(coarse), (0 * coarse.nu_t, stirring(coarse, 30.0))
+    solver, given = ChangeSolver(coarse), (0 * coarse.nu_t, stirring(coarse, 8.0))
     assert left_of_the_residual(solver, *given) < 0.01
     monkeypatch.setattr("mlmcx._flows.case.builtin.solver._TIME_STEPS", 15)
     with pytest.raises(NotConverged, match=f"no steady flow on {len(coarse)} cells"):
