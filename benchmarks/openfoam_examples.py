@@ -124,7 +124,10 @@ def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
     )
     moved = np.linalg.norm(sample - baseline) / np.linalg.norm(baseline)
     where = f" on {sample.shape[1]:,} cells".replace(",", " ") if coarsen else ""
-    outcome = f"runs{where}; the sample moves U by {moved:.2%}" if moved > 0 else "its sample fails"
+    outcome = f"runs{where}; the sample moves U by {moved:.2%}"
+    if not moved > 0:
+        failure = next(d for d in archive.diagnostics("p") if d.kind == "failed_samples")
+        outcome = f"its sample fails{where}: {failure.data['reason']}"
     return row | {"outcome": outcome, "seconds": cpu_seconds() - start}
 
 

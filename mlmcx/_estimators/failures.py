@@ -14,19 +14,27 @@ def failed_samples(
     """One message for all levels, or None. ``ids`` and ``reason`` are from the first with any."""
     hierarchy = tables.hierarchy
     counts = [hierarchy.failed(level) for level in hierarchy.levels]
-    level = next((k for k, count in zip(hierarchy.levels, counts, strict=True) if count), None)
-    if level is None:
+    affected = [k for k, count in zip(hierarchy.levels, counts, strict=True) if count]
+    if not affected:
         return None
+    level = affected[0]
     why = {k: text for k, text in reasons(level).items() if k in hierarchy.rows[level]}
     if not why:  # They have been rerun since.
         return None
     total, first = sum(len(hierarchy.rows[k]) for k in hierarchy.levels), min(why)
     bias, reason = failure_bias(statistics.summed.terms), why[first].strip().partition("\n")[0]
     by_level = f" ({', '.join(map(str, counts))} by level)" * (len(counts) > 1)
+    lost = next((k for k in affected if not hierarchy.good(k)), None)
+    effect = (
+        f"If they are the extreme ones, that moves the mean of {tables.variable.name} by about "
+        f"{bias:.2g}, which its error includes."
+        if lost is None
+        else f"Level {lost} has no good sample, so estimates lack that level, and their errors do "
+        "not include what it would add."
+    )
     message = (
-        f"{sum(counts)} of {total} samples failed{by_level} and are left out. If they are the "
-        f"extreme ones, that moves the mean of {tables.variable.name} by about {bias:.2g}, which "
-        f"its error includes. Sample {first} of level {level}: {reason.rstrip('.')}."
+        f"{sum(counts)} of {total} samples failed{by_level} and are left out. {effect} "
+        f"Sample {first} of level {level}: {reason.rstrip('.')}."
     )
     data = {"failed": sum(counts), "by_level": counts, "bias": bias, "level": level}
     return message, data | {"ids": sorted(why)[:100], "reason": why[first]}

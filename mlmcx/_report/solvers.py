@@ -23,6 +23,7 @@ def solver_data(attrs: Sequence[Data], levels: Sequence[Data]) -> dict[str, Any]
     found = {
         "name": attrs[-1]["solver"],
         "complete": bool(attrs[-1].get("exact")) and top["samples"] > 0,
+        "only_failed": top["failed"] > 0 and not top["samples"],
         "openfoam_samples": top["samples"] if checked else 0,
         "variance_left": left,
     }
@@ -32,7 +33,12 @@ def solver_data(attrs: Sequence[Data], levels: Sequence[Data]) -> dict[str, Any]
 def solver_facts(data: Data, quantity: str) -> Rows:
     """A label and a sentence each."""
     if not data["complete"]:
-        return [["Mesh", "The last level, your own mesh, has no samples yet. Resume the run."]]
+        state = (
+            "has only failed samples, so this estimate is from the levels below."
+            if data["only_failed"]
+            else "has no samples yet. Resume the run."
+        )
+        return [["Mesh", f"The last level {state}"]]
     mesh = ["Mesh", "All results are on your mesh, whose own error is not estimated."]
     if data["name"] == "builtin":
         check = (

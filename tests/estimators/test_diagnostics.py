@@ -78,3 +78,10 @@ def test_failed_samples_are_counted_with_their_reason(field):
     (message,) = messages
     assert message.startswith("3 of 351 samples failed (1, 2, 0 by level)")
     assert message.endswith("Sample 7 of level 0: It broke.")
+
+
+def test_a_level_of_failed_samples_is_not_said_to_be_in_the_error(store, pairs):
+    archive = store(pairs(sound, [16, 2]), failed={1: [0, 1]})
+    message = warnings_of(archive)["failed_samples"].message
+    assert "Level 1 has no good sample" in message
+    assert "which its error includes" not in message

@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 import mlmcx
 from mlmcx._cli.main import main
+from mlmcx._errors import NotConverged
 
 
 def cli(*words, code=0):
@@ -117,3 +118,16 @@ def test_what_the_built_in_solver_lacks_is_left_to_openfoam(diffuser, tmp_path):
     assert "partialSlip for U" in cli("init", diffuser.path, "--solver", "builtin", code=1)
     assert "so OpenFOAM solves every level" in cli("init", diffuser.path)
     assert tomllib.loads((tmp_path / "study.toml").read_text())["case"]["levels"] == "blockMesh"
+
+
+def test_a_last_level_of_failed_samples_is_not_called_a_check(diffuser, monkeypatch):
+    def fail(*_):
+        raise NotConverged("It sheds vortices")
+
+    cli("init", diffuser.path)
+    monkeypatch.setattr("mlmcx._openfoam.level.OpenFoamLevel.solve", fail)
+    with pytest.warns(RuntimeWarning, match="Level 2 has no good sample"):
+        mlmcx.Study.load("study.toml").run("study.zarr", samples=[8, 4, 2], workers=0)
+    said = cli("status", "study.zarr")
+    assert "The last level has only failed samples" in said
+    assert "simpleFoam's own" not in said
