@@ -195,9 +195,7 @@ def whole_runs(tables: dict, counts: dict[str, list[int]], seeds: range) -> dict
             file.write_text(tomli_w.dumps(tables | {"seed": seed, "control_variate": True}))
             samples = np.max([*counts.values()], axis=0).tolist()
             study = mlmcx.Study.load(file)
-            archive = study.run(
-                Path(folder, "run.zarr"), samples=samples, workers=0, progress=False
-            )
+            archive = study.run(Path(folder, "run.zarr"), samples=samples, workers=0)
             lazy = [getattr(archive.select(samples=n), s)(quantity).data for s, n in counts.items()]
             found.append(dask.compute(*lazy))
             volume = archive.mesh(quantity).volume
