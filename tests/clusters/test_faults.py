@@ -11,7 +11,7 @@ import xarray as xr
 
 from mlmcx._sampling.noise import generator
 
-DRIVERS, WORKER_KILLS = 3, 3
+DRIVERS, WORKER_KILLS = 6, 3
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
