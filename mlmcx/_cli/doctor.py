@@ -24,6 +24,7 @@ from mlmcx._openfoam.polymesh import FOLDER
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.simple import converge
 from mlmcx._openfoam.translation import TRANSPORT
+from mlmcx._openfoam.transposition import ADVICE, transposes_wrongly
 from mlmcx._openfoam.workspace import workspace
 from mlmcx._settings import read_toml, validate
 from mlmcx._study_file import find_study
@@ -46,6 +47,8 @@ def command(study: str | None) -> None:
     click.echo(f"Found {find(settings)}")
     with workspace(settings) as work:
         click.echo(f"Scratch: {work.folder.resolve().parent}")
+    if transposes_wrongly(settings):
+        click.echo(f"Warning: {ADVICE}")
     ranks = min(max(settings.ranks), 2)
     if ranks == 1:
         launcher = shutil.which(settings.mpirun[0]) or f"{settings.mpirun[0]} is not on PATH"

@@ -41,7 +41,7 @@ def write_sample(archive: ArchiveQueries, level: int, number: int, out: Path) ->
         prepared, flow = model.prepare(below, prepared), solver.prepare(below, flow)
     assert prepared is not None and flow is not None
     drawn = prepared.realize(z)
-    write_case(out, flow.case(drawn.nu_t, drawn.tau), flow.solved.mesh)
+    write_case(out, flow.case(drawn.nu_t, drawn.tau), flow.solved.mesh, flow.settings)
 
 
 def stored_model(archive: ArchiveQueries) -> RansModel:

@@ -24,6 +24,7 @@ from mlmcx._openfoam.reached import TURBULENCE_FIELDS, named_fields
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.simple import Converged, advance, converge
 from mlmcx._openfoam.standalone import keep_failed
+from mlmcx._openfoam.transposition import with_right_stress
 from mlmcx._openfoam.workspace import ProgramFailed, ProgramKilled, Workspace, workspace
 from mlmcx._types import Floats
 
@@ -113,7 +114,7 @@ def cache_key(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> dict[st
     """What decides the outcome of a run."""
     return {
         "scheme": _SCHEME,
-        "case": digest(case.files()),
+        "case": digest(with_right_stress(case, mesh, settings).files()),
         "time": case.time,
         "mesh": mesh.digest,
         "release": find(settings).release,

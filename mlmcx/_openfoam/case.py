@@ -47,6 +47,13 @@ class Case:
         functions = self.dictionaries[CONTROL].get("functions", {})
         return self.with_entries(CONTROL, functions=functions | {name: entries})
 
+    def with_read_field(self, name: str, field: Dictionary) -> "Case":
+        """A copy with a field that simpleFoam does not know, and a function object to load it."""
+        reader = {"type": "readFields", "libs": ['"libfieldFunctionObjects.so"']}
+        entries = reader | {"fields": [name], "log": "false"}
+        case = self.with_function(f"read{name[0].upper()}{name[1:]}", entries)
+        return replace(case, fields={**case.fields, name: field})
+
     def with_file(self, path: str, entries: Dictionary) -> "Case":
         """A copy in which a dictionary has these entries alone."""
         return replace(self, dictionaries={**self.dictionaries, path: entries})

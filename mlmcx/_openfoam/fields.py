@@ -16,7 +16,7 @@ from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._openfoam.views import face_mesh
 from mlmcx._types import Floats
 
-_KINDS = {(): "Scalar", (3,): "Vector", (6,): "SymmTensor"}
+_KINDS = {(): "Scalar", (3,): "Vector", (6,): "SymmTensor", (9,): "Tensor"}
 
 
 def read_cells(folder: Path, name: str, size: int) -> Floats:

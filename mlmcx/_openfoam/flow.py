@@ -16,6 +16,7 @@ from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._openfoam.views import patch_faces
 from mlmcx._types import Floats
 
+GRADIENT_WRITER = "writeGradient"
 _FLOW_DRIVERS = ("meanVelocityForce", "patchMeanVelocityForce")
 
 
@@ -100,7 +101,7 @@ def with_gradient(case: Case) -> Case:
     writer = {"type": "grad", "libs": ['"libfieldFunctionObjects.so"'], "log": "false"}
     when = dict.fromkeys(("executeControl", "writeControl"), "writeTime")
     named = {"field": "U", "result": "gradU"}
-    return uncached(case).with_function("writeGradient", writer | when | named)
+    return uncached(case).with_function(GRADIENT_WRITER, writer | when | named)
 
 
 def uncached(case: Case) -> Case:

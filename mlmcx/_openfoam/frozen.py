@@ -89,12 +89,7 @@ def with_force(case: Case, mesh: PolyMesh, force: Floats) -> Case:
         "URef": "stressForce",
     }
     source["centre"] = source["origin"]  # its name in v1912
-    reader = {"type": "readFields", "libs": ['"libfieldFunctionObjects.so"']}
     taken = case.dictionaries.get(OPTIONS, {})
     name = next(word for n in count() if (word := "stressForce" + "_" * n) not in taken)
-    case = case.with_entries(OPTIONS, **{name: source})
-    case = case.with_function(
-        "readStressForce", reader | {"fields": ["stressForce"], "log": "false"}
-    )
     field = make_field(mesh, "[0 1 -1 0 0 0 0]", force / _FREQUENCY)
-    return replace(case, fields={**case.fields, "stressForce": field})
+    return case.with_entries(OPTIONS, **{name: source}).with_read_field("stressForce", field)

@@ -56,9 +56,11 @@ def _find(bashrc: str | None, prefix: tuple[str, ...], path: str) -> Installatio
     if bashrc:
         return _from_bashrc(Path(os.path.expandvars(bashrc)).expanduser())
     if program := shutil.which("simpleFoam", path=path) or shutil.which("foamRun", path=path):
-        share = Path(program).resolve().parents[1] / "share" / "openfoam"
-        if (share / "etc" / "controlDict").is_file():
-            return _probe(f"the system's package, {program}", (), {"WM_PROJECT_DIR": str(share)})
+        root = Path(program).resolve().parents[1]
+        packages = {"the system's package": root / "share" / "openfoam", "conda's package": root}
+        for package, share in packages.items():
+            if (share / "etc" / "controlDict").is_file():
+                return _probe(f"{package}, {program}", (), {"WM_PROJECT_DIR": str(share)})
         return _probe(f"from the environment, {program}", (), {})
     for pattern in _USUAL_BASHRCS:
         if found := sorted(glob(os.path.expanduser(pattern))):

@@ -23,11 +23,11 @@ from mlmcx._openfoam.fields import values_of
 from mlmcx._openfoam.flow import Flow, with_gradient
 from mlmcx._openfoam.frozen import with_damping, with_force, with_viscosity
 from mlmcx._openfoam.geometry import CONSTRAINTS
-from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.simple import converge
 from mlmcx._openfoam.standalone import keep_failed
 from mlmcx._openfoam.stress import StressForce, boussinesq
+from mlmcx._openfoam.transposition import transposes_wrongly
 from mlmcx._openfoam.workspace import Workspace, workspace
 from mlmcx._types import Floats
 
@@ -76,7 +76,7 @@ class OpenFoamLevel(FlowLevel):
 
     def warm_up(self) -> None:
         import_module("fluidfoam")
-        find(self.settings)
+        transposes_wrongly(self.settings)
         _ = self._defect, self.solved.mesh.digest
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:

@@ -66,9 +66,9 @@ def unsplit(mesh: PolyMesh) -> Floats:
     patches.
     """
     geometry = mesh.geometry
-    sides = (patch.faces.start for patch in filter(len, mesh.patches.values()))
+    sides = geometry.areas[[patch.faces.start for patch in filter(len, mesh.patches.values())]]
     thin = [*np.eye(3)[list(geometry.flat)]]
-    for direction in (*np.eye(3), *unit(geometry.areas[list(sides)])):
+    for direction in (*np.eye(3), *unit(sides[sides.any(axis=1)])):
         heights = mesh.points @ direction
         heights = (heights - heights.min()) / np.ptp(heights)
         new = all(abs(direction @ other) < 0.1 for other in thin)

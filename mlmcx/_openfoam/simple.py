@@ -18,6 +18,7 @@ from mlmcx._openfoam.clock import Clock
 from mlmcx._openfoam.convergence import INTERVAL, Monitor
 from mlmcx._openfoam.fields import read_cells
 from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.transposition import with_right_stress
 from mlmcx._openfoam.workspace import Program, ProgramFailed, ProgramKilled, Workspace
 from mlmcx._types import Floats
 
@@ -57,7 +58,8 @@ def converge(
     accepted = max(tolerance, oscillation or settings.oscillation(baseline=turbulent))
 
     def attempt() -> Monitor:
-        _set_up(work, _stoppable(case) if ranks > 1 else case, settings.max_iterations, INTERVAL)
+        started = _stoppable(case) if ranks > 1 else case
+        _set_up(work, started, mesh, settings.max_iterations, INTERVAL)
         monitor = Monitor(tolerance, accepted, settings.cycle_limit)
         _iterate(
             work, _decompose(work, mesh, ranks), clock, monitor, case.nu if turbulent else None
@@ -77,7 +79,7 @@ def converge(
 def advance(work: Workspace, case: Case, mesh: PolyMesh, iterations: int, ranks: int = 1) -> Path:
     """The time folder after a given number of iterations, in a workspace that has the mesh."""
     clock = Clock.held_at(case.time)
-    _set_up(work, case, iterations, iterations)
+    _set_up(work, case, mesh, iterations, iterations)
     with _start(work, len(_decompose(work, mesh, ranks))) as program:
         work.wait(program)
     _check(program, _reached(program, clock))
@@ -103,7 +105,7 @@ def _stoppable(case: Case) -> Case:
     return case.with_function("stop", stop)
 
 
-def _set_up(work: Workspace, case: Case, iterations: int, interval: int) -> None:
+def _set_up(work: Workspace, case: Case, mesh: PolyMesh, iterations: int, interval: int) -> None:
     """Clear what an earlier attempt wrote, but for its log, which is numbered."""
     (work.folder / _STOP).unlink(missing_ok=True)
     if logs := list(work.folder.glob("log.simpleFoam*")):
@@ -111,7 +113,7 @@ def _set_up(work: Workspace, case: Case, iterations: int, interval: int) -> None
     for entry in work.folder.iterdir():
         if re.match(r"(processor)?\d", entry.name):
             shutil.rmtree(entry)
-    work.write(case.runnable(iterations, interval))
+    work.write(with_right_stress(case, mesh, work.settings).runnable(iterations, interval))
 
 
 def _start(work: Workspace, ranks: int) -> AbstractContextManager[Program]:

@@ -7,13 +7,16 @@ from pathlib import Path
 from mlmcx._cache import cache_folder
 from mlmcx._openfoam.case import Case
 from mlmcx._openfoam.polymesh import FOLDER, PolyMesh, digest
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.transposition import with_right_stress
 from mlmcx._openfoam.workspace import Workspace, write_files
 
 _ITERATIONS = 2000
 
 
-def write_case(folder: Path, case: Case, mesh: PolyMesh) -> None:
+def write_case(folder: Path, case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> None:
     """Write a case that ``simpleFoam`` runs as it is, with a mesh of its own."""
+    case = with_right_stress(case, mesh, settings)
     counted = case if case.varies_in_time else replace(case, time=None)
     meshed = {f"{FOLDER}/{name}": data for name, data in mesh.files().items()}
     write_files(folder, counted.runnable(_ITERATIONS, 100, purgeWrite=2) | meshed)
@@ -26,7 +29,7 @@ def keep_failed(work: Workspace, case: Case, mesh: PolyMesh, label: str) -> str:
     inputs = case.files() | {FOLDER: mesh.digest.encode()}
     folder = root / f"{label}-{digest(inputs)[:10]}"
     try:
-        write_case(folder, case, mesh)
+        write_case(folder, case, mesh, work.settings)
         for log in work.folder.glob("log.*"):
             shutil.copyfile(log, folder / log.name)
     except OSError as error:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -102,6 +102,17 @@ def refuse_mesh(path: Path, mesh: PolyMesh) -> None:
     for name, patch in mesh.patches.items():
         if patch.kind in ("overset", "cyclicACMI", "processor") or "nonConformal" in patch.kind:
             _refuse(path, f"meshed with a patch of type {patch.kind} ({name})")
+
+
+def collapsed_faces(mesh: PolyMesh, patches: Iterable[str]) -> str | None:
+    """What to do about the first of these patches with faces of no area, if there is one."""
+    for name in patches:
+        if count := int((~mesh.geometry.areas[mesh.patches[name].faces].any(axis=1)).sum()):
+            return (
+                f"The patch {name} has {count} faces without area. Where a block collapses to an "
+                "edge, add `mergeType points;` to the blockMeshDict and mesh again."
+            )
+    return None
 
 
 def refuse_coded(path: Path, entries: Any) -> None:

@@ -16,6 +16,7 @@ from mlmcx._openfoam.frozen import with_force, with_viscosity
 from mlmcx._openfoam.polymesh import PolyMesh, pack, unpack
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.simple import advance
+from mlmcx._openfoam.support import collapsed_faces
 from mlmcx._openfoam.workspace import ProgramKilled, workspace
 from mlmcx._types import Floats
 
@@ -27,9 +28,14 @@ def try_case(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> Case:
     with workspace(settings) as work:
         mesh.link_into(work.folder)
         try:
-            return started_from(advance(work, _unstopped(case), mesh, _ITERATIONS), case)
+            folder = advance(work, _unstopped(case), mesh, _ITERATIONS)
         except SampleFailure as error:
             raise StudyError(f"OpenFOAM cannot start this case: {error}.") from None
+        if not np.isfinite(read_cells(folder, "U", len(mesh))).all():
+            solved_on = (name for name, patch in mesh.patches.items() if patch.kind != "empty")
+            fix = collapsed_faces(mesh, solved_on) or "Run checkMesh, and check the first values."
+            raise StudyError(f"OpenFOAM cannot start this case: U is not a number at once. {fix}")
+        return started_from(folder, case)
 
 
 def try_inputs(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> str | None:

@@ -48,8 +48,9 @@ def periods(mesh: PolyMesh) -> dict[str, float]:
 
 
 def thickness(mesh: PolyMesh) -> float:
-    """The extent across the empty patches, or 1 for a mesh that has none."""
-    empty = any(patch.kind == "empty" and len(patch) for patch in mesh.patches.values())
+    """The extent across the empty patches, or 1 for a mesh that has none, or only its axis."""
+    kinds = {patch.kind for patch in mesh.patches.values() if len(patch)}
+    empty = "empty" in kinds and "wedge" not in kinds
     return float(np.ptp(mesh.points[:, mesh.geometry.flat], axis=0).prod()) if empty else 1.0
 
 

@@ -14,6 +14,7 @@ from mlmcx._errors import RunError, SampleFailure, TimedOut
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.scratch import scratch_folder
 from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.syntax import read_bytes
 
 # Runs a program beside a watcher that blocks on standard input. That pipe closes when Python
 # dies, however it dies, and the watcher then ends the process group. The shell waits for both,
@@ -67,15 +68,15 @@ class Program:
         name = self.log.suffix[1:]
         if code - 128 in _ENDED_FROM_OUTSIDE:
             raise ProgramKilled(f"{name} was killed by signal {code - 128}")
-        if self.launcher and not re.search("Create time|FOAM", said := self.tail(10**6)):
-            words = " ".join(said.replace("-----", "").split())[:400].strip("- ")
+        said = self.tail(40_000)
+        fatal = re.search(r"FOAM FATAL[^\n]*\n(.*?)(?:file: |From |FOAM \w+ing|\Z)", said, re.S)
+        if self.launcher and b"Create time" not in read_bytes(self.log, 10**6):
+            words = " ".join((fatal[1] if fatal else said).replace("-----", "").split())
             raise RunError(
-                f"{self.launcher} did not start {name}: {words} Check openfoam.mpirun, and give "
-                "each worker as many cores as openfoam.ranks, by the runner's cores_per_worker."
+                f"{self.launcher} did not start {name}: {words[:400].strip('- ')} Check "
+                "openfoam.mpirun, and give each worker as many cores as openfoam.ranks, by the "
+                "runner's cores_per_worker."
             )
-        fatal = re.search(
-            r"FOAM FATAL[^\n]*\n(.*?)(?:file: |From |FOAM \w+ing|\Z)", self.tail(40_000), re.S
-        )
         words = " ".join((fatal[1] if fatal else self.tail(400)).split())
         raise ProgramFailed(f"{name} ended with code {code}: {words[:500].rstrip('.')}")
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mlmcx._closures.settings import ClosureSettings
 from mlmcx._closures.tensors import COMPONENTS, realizable
-from mlmcx._errors import ArchiveError, MlmcxError, StudyError
+from mlmcx._errors import MlmcxError, StudyError
 from mlmcx._fields.settings import FieldSettings, require_room
 from mlmcx._flow_solver import FlowLevel, FlowSolver
 from mlmcx._flows.settings import FlowSettings
@@ -21,6 +21,7 @@ from mlmcx._rans.directions import inherited, leading_modes, leading_responses
 from mlmcx._rans.inputs import RandomInput
 from mlmcx._rans.level import RansLevel, Stage
 from mlmcx._rans.posterior import Posterior
+from mlmcx._rans.stored import StoredLevel
 from mlmcx._rans.strength import Strength
 from mlmcx._sampling.noise import Normals
 from mlmcx._storage.names import FINER_H, baseline_name, finer_baselines_name
@@ -44,7 +45,7 @@ class RansModel(Model):
         self._solver_name = flow.solver
         self._response_seed = 0
         self._field = field.build(solver.domain())
-        self._stored: list[Normals | None] = []
+        self._stored: list[StoredLevel] = []
         self._posterior: Posterior | None = None
         self._record: xr.Dataset | None = None
         self._baseline_level, self.exact_level = flow.baseline_level, solver.exact_level
@@ -71,10 +72,10 @@ class RansModel(Model):
         self.control_variate, self._response_seed = True, seed
 
     def resuming(self, stored: Sequence[xr.Dataset]) -> "RansModel":
-        if self.noise == "random" or not stored:
+        if not stored:
             return self
         model = copy(self)
-        model._stored = [_intact_noise(level) for level in stored]
+        model._stored = [StoredLevel.read(level, sobol=self.noise != "random") for level in stored]
         return model
 
     def conditioned(
@@ -104,6 +105,8 @@ class RansModel(Model):
     def prepare(self, level: int, coarser: Level | None) -> RansLevel:
         below = coarser.stages if isinstance(coarser, RansLevel) else []
         flow = self.solver.prepare(level, below[-1].flow if below else None)
+        if level < len(self._stored):
+            self._stored[level].require_same(flow.baseline, level)
         finer = self._finer(level, flow)
         drawn, unrealizable = self._input(level, flow, _shared_baseline(flow, finer))
         record = xr.Dataset() if level or self._record is None else self._record
@@ -142,7 +145,7 @@ class RansModel(Model):
         dimension = stage.input.dimension
         if self.noise == "random":
             return Normals(dimension)
-        if level < len(self._stored) and (stored := self._stored[level]):
+        if level < len(self._stored) and (stored := self._stored[level].noise):
             return stored
         if isinstance(coarser, RansLevel) and (below := coarser.noise.directions) is not None:
             directions = inherited(below, coarser.stages[-1].input, stage.input)
@@ -192,13 +195,6 @@ class RansModel(Model):
         for finer in range(level + 1, self._baseline_level + 1):
             flows.append(self.solver.prepare(finer, flows[-1]))
         return flows[1:]
-
-
-def _intact_noise(level: xr.Dataset) -> Normals | None:
-    """A stored level's noise. Directions that are damaged are found again."""
-    with suppress(ArchiveError):
-        return Normals.stored(level)
-    return None
 
 
 def _shared_baseline(flow: FlowLevel, finer: Sequence[FlowLevel]) -> tuple[Floats, Floats]:

@@ -26,16 +26,24 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 
 def reshape(case, shape):
-    """The diffuser as it is, as a box with a slip roof, or as a wedge round a core."""
+    """The diffuser as it is, as a box with a slip roof, or as a wedge round a core or axis.
+
+    On the axis, later releases of blockMesh leave faces without area.
+    """
     blocks = "system/blockMeshDict"
     if shape == "solid":
         case.edit(blocks, "(24 10 1)", "(12 6 4)")
         case.edit(blocks, "type empty", "type symmetry")
         case.edit("0/*", "type empty", "type symmetry")
         case.edit("0/U", "roof { type noSlip", "roof { type slip")
-    if shape == "wedge":
+    if shape == "pipe":
+        case.edit(blocks, "floor { type wall", "floor { type empty")
+        for file in case.path.glob("0/*"):
+            file.write_text(re.sub(r"floor \{.*", "floor { type empty; }", file.read_text()))
+    if shape in ("wedge", "pipe"):
         text = (case.path / blocks).read_text()
-        corners = [(0, 0.2), (2, 0.1), (2, 0.6), (0, 0.6)]
+        core = [(0, 0.2), (2, 0.1)] if shape == "wedge" else [(0, 0), (2, 0)]
+        corners = [*core, (2, 0.6), (0, 0.5 if shape == "pipe" else 0.6)]
         points = " ".join(f"({x} {y} {side * y / 50})" for side in (-1, 1) for x, y in corners)
         case.edit(blocks, re.search(r"vertices .*", text)[0], f"vertices ({points});")
         sides = "back { type wedge; faces ((0 3 2 1)); } front { type wedge; faces ((4 5 6 7)); }"
@@ -44,7 +52,13 @@ def reshape(case, shape):
 
 
 @pytest.mark.parametrize(
-    ("shape", "closure"), [("plane", "rev"), ("wedge", "rrst"), ("solid", "rev")]
+    ("shape", "closure"),
+    [
+        ("plane", "rev"),
+        ("wedge", "rrst"),
+        ("pipe", "rrst"),
+        ("solid", "rev"),
+    ],
 )
 def test_the_last_level_is_simplefoams_own(diffuser, shape, closure, tmp_path):
     reshape(diffuser, shape)
@@ -60,6 +74,8 @@ def test_the_last_level_is_simplefoams_own(diffuser, shape, closure, tmp_path):
     assert diffuser.snapshot() == before
     archive = mlmcx.open("study.zarr")
     assert [level.attrs["solver"] for level in archive.levels] == ["builtin"] * 2 + ["openfoam"]
+    if shape == "pipe":  # Its section is a triangle of area r^2 / 50, with r from 0.5 to 0.6.
+        assert archive.mesh("u").volume.sum() == pytest.approx(2 * 0.91 / 3 / 50, rel=1e-6)
     for name in ("u", "p", "tau_w", "p_w", "force_x", "force_y"):
         top = archive.level_statistics(name).compute().sel(level=2)
         assert top.variance < 0.02 * top.fine_variance

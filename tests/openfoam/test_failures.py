@@ -42,6 +42,8 @@ def level(tmp_path):
 @pytest.fixture
 def mpirun(need):
     need(shutil.which("mpirun"), "mpirun is not installed")
+    if b"Open MPI" not in subprocess.check_output(["mpirun", "--version"]):
+        return ["mpirun", "-launcher", "fork", "-hosts", "127.0.0.1", "-np", "{ranks}"]
     sharing = ["--oversubscribe", "--mca", "mpi_yield_when_idle", "1"]
     return ["mpirun", "--allow-run-as-root", *sharing, "-np", "{ranks}"]
 
@@ -195,8 +197,10 @@ def test_a_level_solves_alike_anywhere_and_its_time_is_counted(level, tmp_path, 
         np.testing.assert_array_equal(there[name], values)
 
 
-def test_a_launcher_that_fails_is_no_failed_sample(level):
-    flow = level(ranks=2, mpirun=["sh", "-c", "echo There are not enough slots.; exit 1"])
+@pytest.mark.parametrize("before", ["", "echo FOAM FATAL ERROR;"])
+def test_a_launcher_that_fails_is_no_failed_sample(level, before):
+    """An OpenFOAM without its MPI library ends with an error of its own."""
+    flow = level(ranks=2, mpirun=["sh", "-c", f"{before} echo There are not enough slots.; exit 1"])
     with pytest.raises(RunError, match=r"sh did not start simpleFoam: There are not.*cores_per_w"):
         flow.solve(flow.baseline.nu_t, None)
 
@@ -207,9 +211,11 @@ def test_mpi_gives_the_serial_answer(level, mpirun, gap, tmp_path, monkeypatch):
     given = flow.baseline.nu_t / 2, stirring(flow, 1e-3)
     serial = flow.solve(*given).quantities
     spaced = str(tmp_path / "with space")
+    flow = level(ranks=2, mpirun=mpirun, scratch=spaced)
+    flow.warm_up()
     ended, check = [], Workspace.wait
     monkeypatch.setattr(Workspace, "wait", lambda w, p: (check(w, p), ended.append(p.process)))
-    parallel = level(ranks=2, mpirun=mpirun, scratch=spaced).solve(*given).quantities
+    parallel = flow.solve(*given).quantities
     assert [process.returncode for process in ended] == [0, 0, 0]  # so the ranks were waited for
     for name, values in serial.items():
         assert gap(parallel[name], values) < 2e-3

@@ -10,14 +10,14 @@ from click.testing import CliRunner
 from mlmcx import Study, StudyError
 from mlmcx._cli.main import main
 from mlmcx._closures.tensors import deviator
-from mlmcx._flows.case.propose import propose_study
+from mlmcx._flows.case.propose import _main_component, propose_study
 from mlmcx._flows.case.quantities import sheared_walls
 from mlmcx._openfoam import layout
 from mlmcx._openfoam.clock import Clock
 from mlmcx._openfoam.fields import read_cells
 from mlmcx._openfoam.simple import advance
 from mlmcx._openfoam.standalone import write_case
-from mlmcx._openfoam.syntax import loads
+from mlmcx._openfoam.syntax import dumps_item, loads
 from mlmcx._openfoam.workspace import workspace
 
 pytestmark = pytest.mark.usefixtures("openfoam")
@@ -112,7 +112,7 @@ def test_conditions_are_held_at_the_time_of_the_case(diffuser, plain, tmp_path, 
     level = diffuser.solver().prepare(0, None)
     for found in (level.baseline, level.solve(level.baseline.nu_t, None)):
         np.testing.assert_allclose(found.quantities["u"], plain, atol=5e-4)
-    write_case(tmp_path, level.case(level.baseline.nu_t, None), level.solved.mesh)
+    write_case(tmp_path, level.case(level.baseline.nu_t, None), level.solved.mesh, level.settings)
     assert "startTime 699.99" in (tmp_path / CONTROL).read_text()
 
 
@@ -221,6 +221,36 @@ def test_a_direction_of_one_cell_is_not_split(diffuser, kind):
     assert len(solver.meshed(1)[1]) == solver.cells(1) == scaled
 
 
+def test_a_few_wild_cells_of_a_first_guess_do_not_choose_the_quantity(diffuser):
+    """potentialFoam leaves such cells on OpenFOAM's motorBike."""
+    velocity = np.tile([2.0, 0, 0], (240, 1))
+    velocity[0, 1] = 1e3
+    guess = dumps_item(("internalField", "nonuniform", velocity)).decode()
+    diffuser.edit("0/U", "internalField uniform (2 0 0)", guess)
+    case = source_of(diffuser)
+    assert _main_component(case.case, case.mesh, solved=False) == "u"
+    assert _main_component(case.case, case.mesh, solved=True) == "v"
+
+
+@pytest.mark.parametrize("kind", ["wall", "symmetry"])
+def test_faces_of_no_area_are_refused_at_once(diffuser, tmp_path, kind):
+    """Later releases of blockMesh leave them where a block collapses."""
+    if kind == "symmetry":
+        diffuser.edit(BLOCKS, "roof { type wall", "roof { type symmetry")
+        diffuser.edit("0/*", "sides {", "roof { type symmetry; } sides {")
+    diffuser.run("blockMesh")
+    points = diffuser.path / "constant/polyMesh/points"
+    points.write_text(points.read_text().replace(" 0.4 0.1)", " 0.4 0)"))
+    with pytest.raises(StudyError, match=r"patch roof has 24 faces without area.*mergeType"):
+        propose_study(diffuser.path, tmp_path / "study.toml")
+
+
+def test_first_values_that_give_no_number_are_refused_at_once(diffuser, tmp_path):
+    diffuser.edit("0/U", "internalField uniform (2 0 0)", "internalField uniform (1e200 0 0)")
+    with pytest.raises(StudyError, match="cannot start this case"):
+        propose_study(diffuser.path, tmp_path / "study.toml")
+
+
 def test_a_duct_along_z_is_followed_by_w_and_its_pressure_floats(diffuser, tmp_path):
     """Its file of p also has conditions for patches that the mesh lacks."""
     as_duct(diffuser)
@@ -290,7 +320,7 @@ def test_plain_arithmetic_needs_no_compiler(diffuser, plain):
 @pytest.mark.parametrize(
     ("file", "old", "new", "words"),
     [
-        ("constant/turbulenceProperties", "kEpsilon", "myOwn", "Unknown RASModel type myOwn"),
+        ("constant/turbulenceProperties", "kEpsilon", "myOwn", "Unknown RAS ?[Mm]odel type myOwn"),
         ("0/k", "kqRWallFunction", "kWallFunktion", "Unknown patchField type kWallFunktion"),
         ("system/fvSolution", "U|k|epsilon", "U|k", "'epsilon' not found"),
         ("0/p", "roof", "rooof", "patchField entry for roof"),

@@ -111,7 +111,7 @@ def test_loads_and_probes_are_those_of_openfoams_own_tools(diffuser, folder, tmp
     ours = flow.baseline.quantities
     again = flow.solve(flow.baseline.nu_t, None).quantities
     np.testing.assert_allclose(again["tau_w_y"], ours["tau_w_y"], rtol=0.01)
-    write_case(tmp_path, flow.solved.case, flow.solved.mesh)
+    write_case(tmp_path, flow.solved.case, flow.solved.mesh, flow.settings)
     tools = """functions {
     loads { type forceCoeffs; libs ("libforces.so"); patches (floor); rho rhoInf; rhoInf 1;
         CofR (0.5 1 0); dragDir (1 0 0); liftDir (0 1 0); magUInf 2; lRef 1; Aref 0.2; }
@@ -169,6 +169,7 @@ def test_a_mesh_that_refinemesh_breaks_is_refused_and_not_proposed(tutorials, fo
     case = folder(shutil.copytree(tutorials / "pipeCyclic", tmp_path / "pipe"))
     case.edit("0.orig/U", "codedFixedValue", "fixedValue")
     case.edit(BLOCKS, "(50 5 5)", "(4 5 5)")
+    case.edit(BLOCKS, "\nvertices", "\nmergeType points;\nvertices")
     for command in (["blockMesh"], ["topoSet"], ["refineHexMesh", "c0", "-overwrite"]):
         case.run(*command)
     with pytest.raises(StudyError, match=r"refineMesh cannot split.*case\.paths"):

@@ -28,6 +28,7 @@ from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.solver import OpenFoamSolver
 from mlmcx._openfoam.syntax import dumps_item
+from mlmcx._openfoam.transposition import ADVICE, caches_gradient, transposes_wrongly
 from mlmcx._openfoam.trial import try_inputs
 from mlmcx._openfoam.views import cell_mesh, periods
 from mlmcx._types import Floats
@@ -173,15 +174,18 @@ class UserCase(OpenFoamSolver):
         if (gap := departure(source.case, *flow)) < NEAR / 2:
             return
         text = f"Solved on, the flow moves {gap:.0%} away from that in {folder.path / folder.time}"
+        suspect = transposes_wrongly(self.settings) and not caches_gradient(source.case)
+        advice = f" {ADVICE}" if suspect else ""
         asked = self.chosen.baseline == "solve" and "baseline" in self.chosen.model_fields_set
         if gap < NEAR or asked or folder.iterations < solved.iterations / 2:
-            warnings.warn(f"{text}, which is not the baseline.", RuntimeWarning, stacklevel=2)
+            text += f", which is not the baseline.{advice}"
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
             return
         raise StudyError(
             f"{text}, though that had the time to converge. So it solves another problem: the "
             "case has changed since, or its solution came from another solver, a library or a "
             "function object that acts on the flow, or the flow is not steady. Restore the case, "
-            'or set case.baseline = "solve" to study what simpleFoam makes of it as it is.'
+            'or set case.baseline = "solve" to study what simpleFoam makes of it as it is.' + advice
         )
 
     def _mesh(self, level: int) -> PolyMesh:

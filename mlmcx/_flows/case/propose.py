@@ -26,6 +26,7 @@ from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.support import turbulence_model
 from mlmcx._openfoam.syntax import number
+from mlmcx._openfoam.transposition import ADVICE, caches_gradient, transposes_wrongly
 from mlmcx._openfoam.trial import try_case, try_inputs
 from mlmcx._openfoam.views import patch_faces, periods, thickness
 from mlmcx._types import Floats
@@ -131,12 +132,16 @@ def propose_study(
     else:
         source = UserCase(CaseSettings(path=case_dir), settings).sources[0]
     case, mesh, path = source.case, source.mesh, source.folder.path
-    started = case if merged and merged.offline else _tried(source, merged=bool(merged))
+    started = case
+    if not (merged and merged.offline):
+        started = _tried(source, merged=bool(merged))
+        if transposes_wrongly(settings) and not caches_gradient(case):
+            say(f"Warning: {ADVICE}")
     axes, walls = mesh.geometry.axes, sheared_walls(case, mesh)
     bodies = [name for name in walls if _is_immersed(source, name)]
     low, high = _bounds(source, bodies or walls)
     extent = np.ptp(mesh.points, axis=0)
-    quantity = _main_component(started, mesh)
+    quantity = _main_component(started, mesh, solved=holds_solution(case))
     solution = merged.given if merged else None
     spread = proposed_spread(
         mesh, solution, [] if bodies else walls, high - low, "uvw".index(quantity)
@@ -211,10 +216,17 @@ def _tried(source: UserFolder, *, merged: bool) -> Case:
     return case
 
 
-def _main_component(case: Case, mesh: PolyMesh) -> str:
-    """The stored component of a case's velocity that holds the most energy."""
-    velocity = values_of(case.fields["U"]["internalField"], len(mesh))
-    energy = mesh.geometry.volumes @ np.square(velocity)
+def _main_component(case: Case, mesh: PolyMesh, *, solved: bool) -> str:
+    """The stored component of a case's velocity that holds the most energy.
+
+    First iterations can be huge in small cells. So unless the case is ``solved``, no cell counts
+    as faster than 99% of the volume is.
+    """
+    squares = np.square(values_of(case.fields["U"]["internalField"], len(mesh)))
+    energies, volumes = squares.sum(axis=1), mesh.geometry.volumes
+    if not solved and (cap := np.quantile(energies, 0.99, weights=volumes, method="inverted_cdf")):
+        squares = squares * (cap / np.maximum(energies, cap))[:, None]
+    energy = volumes @ squares
     return "uvw"[max(stored_components(mesh), key=lambda axis: energy[axis])]
 
 

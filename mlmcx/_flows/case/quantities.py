@@ -15,6 +15,7 @@ from mlmcx._openfoam.flow import Flow, flow_driver
 from mlmcx._openfoam.geometry import CONSTRAINTS, dot, norm
 from mlmcx._openfoam.level import QuantitiesOfInterest
 from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.support import collapsed_faces
 from mlmcx._openfoam.views import cell_mesh, face_mesh, patch_faces
 from mlmcx._types import Floats
 
@@ -172,7 +173,10 @@ def _chosen(key: str, names: list[str] | None, case: Case, mesh: PolyMesh) -> li
             raise StudyError(f"{key}: {name!r} is no wall of the case. {hint}")
     if names and len(set(names)) < len(names):
         raise StudyError(f"{key} names a patch twice.")
-    return names or sheared_walls(case, mesh)
+    names = names or sheared_walls(case, mesh)
+    if fault := collapsed_faces(mesh, names):
+        raise StudyError(fault)
+    return names
 
 
 def _inside(name: str, point: list[float], mesh: PolyMesh) -> Floats:

@@ -1,0 +1,112 @@
+"""Builds of OpenFOAM that transpose the velocity gradient wrongly, and the way round that.
+
+The viscous stress needs the transpose of grad(U). OpenFOAM transposes a temporary field in place,
+through two pointers that it declares never to overlap, and a compiler may then overwrite a
+component before it is read. conda-forge's v2412 does: its simpleFoam converges, to a laminar duct
+with 24% too much friction. A cached gradient is no temporary, and is transposed rightly.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from mlmcx._errors import SampleFailure, StudyError
+from mlmcx._openfoam.case import Case
+from mlmcx._openfoam.controls import CONTROL, OFF, SOLUTION, matches
+from mlmcx._openfoam.fields import make_field, read_cells
+from mlmcx._openfoam.flow import GRADIENT_WRITER
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.meshing import block_mesh
+from mlmcx._openfoam.polymesh import PolyMesh
+from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.translation import TRANSPORT, TURBULENCE
+from mlmcx._openfoam.workspace import ProgramKilled, workspace
+
+ADVICE = (
+    "This build of OpenFOAM computes the viscous stress wrongly unless fvSolution has "
+    "`cache { grad(U); }`. mlmcx adds that to its own solves. Add it to your cases too."
+)
+
+_GRADIENT = "grad(U)"
+_CUBE = {
+    "vertices": [[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))],
+    "blocks": ["hex", list(range(8)), [3, 3, 3], "simpleGrading", [1, 1, 1]],
+    "boundary": [],
+    "defaultPatch": {"name": "walls", "type": "wall"},
+}
+_SCHEMES = {
+    "ddt": "steadyState",
+    "grad": ("Gauss", "linear"),
+    "div": ("Gauss", "linear"),
+    "laplacian": ("Gauss", "linear", "orthogonal"),
+    "interpolation": "linear",
+    "snGrad": "orthogonal",
+}
+_SWEEPS = {"solver": "smoothSolver", "smoother": "GaussSeidel", "tolerance": 0, "maxIter": 3}
+
+
+def transposes_wrongly(settings: OpenFoamSettings) -> bool:
+    """Whether one iteration on 27 cells comes out otherwise once the gradient is cached."""
+    where = settings.model_dump_json(include={"bashrc", "prefix", "scratch"})
+    return _tried(str(find(settings)), where)
+
+
+def with_right_stress(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> Case:
+    """The case as this build must run it. On a sound build, that is the case itself."""
+    if not transposes_wrongly(settings):
+        return case
+    if GRADIENT_WRITER in case.dictionaries[CONTROL].get("functions", {}):
+        # That function object aborts on a cached gradient, unless its result exists already.
+        result = make_field(mesh, "[0 0 -1 0 0 0 0]", np.zeros((1, 9)))
+        case = case.with_read_field("gradU", result)
+    return _cached(case)
+
+
+def caches_gradient(case: Case) -> bool:
+    """Whether a case runs rightly on every build."""
+    names = case.dictionaries[SOLUTION].get("cache", {})
+    return names.get("active") not in OFF and any(matches(key, _GRADIENT) for key in names)
+
+
+def _cached(case: Case) -> Case:
+    return case.with_entries(SOLUTION, cache={_GRADIENT: ()})
+
+
+@cache
+def _tried(installation: str, where: str) -> bool:
+    settings = OpenFoamSettings.model_validate_json(where)
+    mesh = block_mesh(_CUBE, {}, settings)
+    case, velocities = _stirred(mesh), []
+    with workspace(settings) as work:
+        mesh.link_into(work.folder)
+        for tried in (case, _cached(case)):
+            work.write(tried.runnable(1, 1))
+            try:
+                work.run("simpleFoam")
+            except ProgramKilled:
+                raise
+            except SampleFailure as error:
+                raise StudyError(f"{installation}, cannot solve a laminar flow: {error}.") from None
+            velocities.append(read_cells(work.folder / "1", "U", len(mesh)))
+    return not np.allclose(*velocities, rtol=0, atol=1e-5)
+
+
+def _stirred(mesh: PolyMesh) -> Case:
+    """A viscous fluid in a closed box, with a velocity whose every derivative differs."""
+    velocity = np.random.default_rng(0).standard_normal((len(mesh), 3))
+    at_rest = {"walls": np.zeros((len(mesh.patches["walls"]), 3))}
+    dictionaries = {
+        CONTROL: {},
+        "system/fvSchemes": {f"{kind}Schemes": {"default": s} for kind, s in _SCHEMES.items()},
+        SOLUTION: {
+            "solvers": {"U": _SWEEPS, "p": _SWEEPS},
+            "SIMPLE": {"pRefCell": 0, "pRefValue": 0},
+        },
+        TRANSPORT: {"transportModel": "Newtonian", "nu": 1},
+        TURBULENCE: {"simulationType": "laminar", "RAS": {"RASModel": "none"}},
+    }
+    fields = {
+        "U": make_field(mesh, "[0 1 -1 0 0 0 0]", velocity, at_rest),
+        "p": make_field(mesh, "[0 2 -2 0 0 0 0]", np.zeros(1)),
+    }
+    return Case(dictionaries, fields, {})
