@@ -14,7 +14,7 @@ from mlmcx._openfoam.polymesh import FOLDER, LISTS, PolyMesh
 from mlmcx._types import Ints
 
 _GAP = rb"(?:\s|//[^\n]*\n|/\*(?s:.*?)\*/)*+"
-_HEADER = re.compile(_GAP + rb"FoamFile" + _GAP + rb"\{[^}]*\}")
+_HEADER = re.compile(_GAP + syntax.HEADER.pattern, re.S)
 _COUNT = re.compile(_GAP + rb"(\d*)" + _GAP + rb"([({]?)")
 
 

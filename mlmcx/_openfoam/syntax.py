@@ -19,6 +19,8 @@ Dictionary = dict[str, Any]
 
 ARCH = '"LSB;label=32;scalar=64"'
 COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.S)
+# Later openfoam.com releases put a dictionary, meta, into the header of a file of zones.
+HEADER = re.compile(rb"FoamFile(?:\s|//[^\n]*\n|/\*.*?\*/)*+\{(?:[^{}]|\{[^{}]*\})*+\}", re.S)
 _WIDTHS = {"scalar": 1, "vector": 3, "symmTensor": 6, "tensor": 9}
 _TYPES = {width: name for name, width in _WIDTHS.items()}
 _GAP = re.compile(rb"(?:\s+|//[^\n]*|/\*.*?\*/)*", re.S)
@@ -59,7 +61,7 @@ def loads(data: bytes, *, text: bool = False) -> Dictionary:
 
 def as_text(data: bytes) -> bytes | None:
     """A binary file with its lists written out, macros and all. None for a file of text."""
-    if not (head := re.search(rb"FoamFile\s*\{[^}]*\bformat\s+binary[^}]*\}", data)):
+    if not (head := HEADER.search(data)) or not re.search(rb"\bformat\s+binary", head[0]):
         return None
     parser, parts = Parser(data, False), []
     parser.arch = loads(head[0])["FoamFile"].get("arch", ARCH)

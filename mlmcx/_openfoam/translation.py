@@ -13,7 +13,7 @@ from typing import Any
 
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.controls import OPTIONS, SOLUTION
-from mlmcx._openfoam.syntax import Dictionary
+from mlmcx._openfoam.syntax import HEADER, Dictionary
 
 TRANSPORT, TURBULENCE = "constant/transportProperties", "constant/turbulenceProperties"
 ORG_FILES = ("constant/momentumTransport", "constant/physicalProperties")
@@ -34,7 +34,6 @@ _SOURCES = {
     "porosityForce": "explicitPorositySource",
     "semiImplicitSource": "vectorSemiImplicitSource",
 }
-_HEADER = re.compile(rb"FoamFile\s*\{[^{}]*\}")
 
 
 class Untranslatable(ValueError):
@@ -223,7 +222,7 @@ def with_old_header(name: str, data: bytes) -> tuple[str, bytes]:
         plain = gzip.decompress(data) if name.endswith(".gz") else data
     except (OSError, EOFError, zlib.error):
         return name, data
-    head = _HEADER.search(plain, 0, 5000)
+    head = HEADER.search(plain, 0, 5000)
     if not head or (b"version" in head[0] and b"ZoneList" not in head[0]):
         return name, data
     name, body = name.removesuffix(".gz"), plain[head.end() :]

@@ -106,6 +106,14 @@ def test_a_mesh_is_the_one_that_openfoam_reads(diffuser, form):
         parse_mesh(files | {"boundary": files["boundary"].replace(b" 480;", b" 479;")})
 
 
+@pytest.mark.parametrize("more", ["", "meta { names 1 ( rotor ); }", "// a note\n meta {}"])
+def test_zones_are_read_whatever_their_header_holds(diffuser, more):
+    head = f"FoamFile /* of v2412 */ {{ format ascii; class regIOobject; {more} }}\n"
+    zones = head + "1 ( rotor { type cellZone; cellLabels List<label> 3 (4 7 9); } )"
+    mesh = parse_mesh(diffuser.solver().meshed(0)[1].files() | {"cellZones": zones.encode()})
+    assert selected_cells(mesh, "cellZone", "rotor").tolist() == [4, 7, 9]
+
+
 def test_long_labels_need_no_arch(diffuser):
     mesh = diffuser.solver().meshed(0)[1]
     owner = mesh.owner.astype("<i8").tobytes()
