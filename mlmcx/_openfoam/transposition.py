@@ -19,6 +19,7 @@ from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.meshing import block_mesh
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
+from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._openfoam.translation import TRANSPORT, TURBULENCE
 from mlmcx._openfoam.workspace import ProgramKilled, workspace
 
@@ -88,14 +89,14 @@ def _tried(installation: str, where: str) -> bool:
             except SampleFailure as error:
                 raise StudyError(f"{installation}, cannot solve a laminar flow: {error}.") from None
             velocities.append(read_cells(work.folder / "1", "U", len(mesh)))
-    return not np.allclose(*velocities, rtol=0, atol=1e-5)
+    return bool(np.ptp(velocities, axis=0).max() > 1e-5)
 
 
 def _stirred(mesh: PolyMesh) -> Case:
     """A viscous fluid in a closed box, with a velocity whose every derivative differs."""
     velocity = np.random.default_rng(0).standard_normal((len(mesh), 3))
     at_rest = {"walls": np.zeros((len(mesh.patches["walls"]), 3))}
-    dictionaries = {
+    dictionaries: dict[str, Dictionary] = {
         CONTROL: {},
         "system/fvSchemes": {f"{kind}Schemes": {"default": s} for kind, s in _SCHEMES.items()},
         SOLUTION: {
