@@ -47,8 +47,6 @@ def command(study: str | None) -> None:
     click.echo(f"Found {find(settings)}")
     with workspace(settings) as work:
         click.echo(f"Scratch: {work.folder.resolve().parent}")
-    if transposes_wrongly(settings):
-        click.echo(f"Warning: {ADVICE}")
     ranks = min(max(settings.ranks), 2)
     if ranks == 1:
         launcher = shutil.which(settings.mpirun[0]) or f"{settings.mpirun[0]} is not on PATH"
@@ -71,6 +69,8 @@ def _prove(settings: OpenFoamSettings) -> None:
     """Check each way of giving OpenFOAM an input against a known answer."""
     level = Duct(_REYNOLDS, settings).prepare(0, None)
     baseline, mesh = level.baseline, level.solved.mesh
+    if transposes_wrongly(mesh, settings):
+        click.echo(f"Warning: {ADVICE}")
     nothing, drive = 0 * baseline.nu_t, baseline.quantities["pressure_gradient"]
     laminar = level.solve(nothing, None).quantities["pressure_gradient"]
     _compare("A given eddy viscosity (zero) against the laminar series", laminar, _LAMINAR)

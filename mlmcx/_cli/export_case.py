@@ -49,7 +49,10 @@ def stored_model(archive: ArchiveQueries) -> RansModel:
         raise StudyError(f"{archive.path} holds no flow. Use --format vtk or netcdf.")
     loaded = study_from_record(archive.study)
     if loaded.record["identity"] != archive.study["identity"]:
-        raise StudyError(f"The case or its inputs have changed since {archive.path} was written.")
+        raise StudyError(
+            f"The case or its inputs have changed since {archive.path} was written, or another "
+            "release of OpenFOAM now reads them."
+        )
     assert isinstance(loaded.model, RansModel)
     return loaded.model
 

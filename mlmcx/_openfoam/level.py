@@ -76,7 +76,7 @@ class OpenFoamLevel(FlowLevel):
 
     def warm_up(self) -> None:
         import_module("fluidfoam")
-        transposes_wrongly(self.settings)
+        transposes_wrongly(self.solved.mesh, self.settings)
         _ = self._defect, self.solved.mesh.digest
 
     def solve(self, nu_t: Floats, tau: Floats | None, coarser: Solution | None = None) -> Solution:

@@ -2,8 +2,9 @@
 
 The viscous stress needs the transpose of grad(U). OpenFOAM transposes a temporary field in place,
 through two pointers that it declares never to overlap, and a compiler may then overwrite a
-component before it is read. conda-forge's v2412 does: its simpleFoam converges, to a laminar duct
-with 24% too much friction. A cached gradient is no temporary, and is transposed rightly.
+component before it is read. conda-forge's v2412 does so with the x-z pair: its simpleFoam
+converges, to a laminar duct with 24% too much friction. A cached gradient is no temporary, and is
+transposed rightly.
 """
 
 from functools import cache
@@ -24,17 +25,13 @@ from mlmcx._openfoam.translation import TRANSPORT, TURBULENCE
 from mlmcx._openfoam.workspace import ProgramKilled, workspace
 
 ADVICE = (
-    "This build of OpenFOAM computes the viscous stress wrongly unless fvSolution has "
-    "`cache { grad(U); }`. mlmcx adds that to its own solves. Add it to your cases too."
+    "This build of OpenFOAM computes the viscous stress of some flows wrongly, unless fvSolution "
+    "has `cache { grad(U); }`. mlmcx adds that to its own solves. Add it to your cases too."
 )
 
 _GRADIENT = "grad(U)"
-_CUBE = {
-    "vertices": [[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))],
-    "blocks": ["hex", list(range(8)), [3, 3, 3], "simpleGrading", [1, 1, 1]],
-    "boundary": [],
-    "defaultPatch": {"name": "walls", "type": "wall"},
-}
+_CORNERS = [[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
+_SIDES = ([0, 4, 7, 3], [1, 2, 6, 5]), ([0, 1, 5, 4], [3, 7, 6, 2]), ([0, 3, 2, 1], [4, 5, 6, 7])
 _SCHEMES = {
     "ddt": "steadyState",
     "grad": ("Gauss", "linear"),
@@ -46,15 +43,16 @@ _SCHEMES = {
 _SWEEPS = {"solver": "smoothSolver", "smoother": "GaussSeidel", "tolerance": 0, "maxIter": 3}
 
 
-def transposes_wrongly(settings: OpenFoamSettings) -> bool:
-    """Whether one iteration on 27 cells comes out otherwise once the gradient is cached."""
+def transposes_wrongly(mesh: PolyMesh, settings: OpenFoamSettings) -> bool:
+    """Whether caching the gradient changes an iteration in a box with this mesh's directions."""
+    wedge = any(patch.kind == "wedge" for patch in mesh.patches.values())
     where = settings.model_dump_json(include={"bashrc", "prefix", "scratch"})
-    return _tried(str(find(settings)), where)
+    return _tried(str(find(settings)), where, () if wedge else mesh.geometry.flat)
 
 
 def with_right_stress(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> Case:
     """The case as this build must run it. On a sound build, that is the case itself."""
-    if not transposes_wrongly(settings):
+    if not transposes_wrongly(mesh, settings):
         return case
     if GRADIENT_WRITER in case.dictionaries[CONTROL].get("functions", {}):
         # That function object aborts on a cached gradient, unless its result exists already.
@@ -63,10 +61,11 @@ def with_right_stress(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) ->
     return _cached(case)
 
 
-def caches_gradient(case: Case) -> bool:
-    """Whether a case runs rightly on every build."""
+def runs_wrongly(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> bool:
+    """Whether this build solves a case wrongly as the user has it."""
     names = case.dictionaries[SOLUTION].get("cache", {})
-    return names.get("active") not in OFF and any(matches(key, _GRADIENT) for key in names)
+    safe = names.get("active") not in OFF and any(matches(key, _GRADIENT) for key in names)
+    return not safe and transposes_wrongly(mesh, settings)
 
 
 def _cached(case: Case) -> Case:
@@ -74,9 +73,9 @@ def _cached(case: Case) -> Case:
 
 
 @cache
-def _tried(installation: str, where: str) -> bool:
+def _tried(installation: str, where: str, flat: tuple[int, ...]) -> bool:
     settings = OpenFoamSettings.model_validate_json(where)
-    mesh = block_mesh(_CUBE, {}, settings)
+    mesh = block_mesh(_box(flat), {}, settings)
     case, velocities = _stirred(mesh), []
     with workspace(settings) as work:
         mesh.link_into(work.folder)
@@ -92,9 +91,22 @@ def _tried(installation: str, where: str) -> bool:
     return bool(np.ptp(velocities, axis=0).max() > 1e-5)
 
 
+def _box(flat: tuple[int, ...]) -> Dictionary:
+    """The blockMeshDict of a cube with 3 cells a side, but one along its ``flat`` axes."""
+    counts = [1 if axis in flat else 3 for axis in range(3)]
+    faces = [face for axis in flat for face in _SIDES[axis]]
+    return {
+        "vertices": _CORNERS,
+        "blocks": ["hex", list(range(8)), counts, "simpleGrading", [1, 1, 1]],
+        "boundary": ["sides", {"type": "empty", "faces": faces}] if flat else [],
+        "defaultPatch": {"name": "walls", "type": "wall"},
+    }
+
+
 def _stirred(mesh: PolyMesh) -> Case:
     """A viscous fluid in a closed box, with a velocity whose every derivative differs."""
     velocity = np.random.default_rng(0).standard_normal((len(mesh), 3))
+    velocity[:, list(mesh.geometry.flat)] = 0
     at_rest = {"walls": np.zeros((len(mesh.patches["walls"]), 3))}
     dictionaries: dict[str, Dictionary] = {
         CONTROL: {},

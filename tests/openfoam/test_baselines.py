@@ -16,7 +16,6 @@ from mlmcx._openfoam.controls import SOLUTION, bold, cautious
 from mlmcx._openfoam.convergence import Stalled
 from mlmcx._openfoam.fields import values_of
 from mlmcx._openfoam.syntax import loads
-from mlmcx._openfoam.transposition import transposes_wrongly
 from mlmcx._openfoam.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("openfoam")
@@ -180,7 +179,7 @@ def test_a_fault_of_the_set_up_is_not_called_non_convergence(diffuser, tmp_path)
 
 
 def test_no_gradient_is_taken_beside_a_cached_one(diffuser, monkeypatch, own_cache):
-    """From v2006 on, that aborts. A build that must have the cache gets round it otherwise."""
+    """From v2006 on, that aborts."""
 
     def watched(work, name, *arguments, **more):
         control = (work.folder / "system/controlDict").read_text()
@@ -195,7 +194,7 @@ def test_no_gradient_is_taken_beside_a_cached_one(diffuser, monkeypatch, own_cac
     for key in ("solve", "solution"):
         level = diffuser.solver(baseline=key).prepare(0, None)
     level.solve(level.baseline.nu_t, None)
-    assert set(seen) == {("postProcess", False), ("simpleFoam", transposes_wrongly(level.settings))}
+    assert set(seen) == {("postProcess", False), ("simpleFoam", False)}
     assert seen.count(("postProcess", False)) == 2
 
 

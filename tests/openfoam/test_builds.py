@@ -32,7 +32,7 @@ def test_a_build_is_found_faulty_if_and_only_if_it_misses_the_laminar_duct():
         work.write(case.runnable(200, 200))
         work.run("simpleFoam")
         stock = Flow.read(work.folder / "200", case, mesh).drive
-    assert transposition.transposes_wrongly(settings) == (abs(stock / LAMINAR - 1) > 0.01)
+    assert transposition.transposes_wrongly(mesh, settings) == (abs(stock / LAMINAR - 1) > 0.01)
     ours = level.solve(nothing, None).quantities["pressure_gradient"]
     assert ours == pytest.approx(LAMINAR, rel=0.01)
 

@@ -18,6 +18,8 @@ import mlmcx
 from mlmcx._closures.settings import CLOSURES
 from mlmcx._flow_solver import FlowSolver
 from mlmcx._flows.kinds import FLOWS
+from mlmcx._openfoam.installation import find
+from mlmcx._openfoam.settings import OpenFoamSettings
 
 COUNTS = {
     "duct": [2, 1],
@@ -101,6 +103,8 @@ def test_its_estimates_and_errors_are_the_same(unpack, tmp_path, name):
 def test_it_extends_and_a_seed_gives_the_same_samples(unpack, request, tmp_path, name):
     if name == "openfoam_case":
         request.getfixturevalue("openfoam")
+        if (release := find(OpenFoamSettings()).release) != 1912:
+            pytest.skip(f"OpenFOAM v1912 began this archive, and this is v{release}")
     file, path = unpack(name)
     study, more = mlmcx.Study.load(file), LATER.get(name, [count + 1 for count in COUNTS[name]])
     frozen = [samples(level) for level in mlmcx.open(path).levels]

@@ -28,7 +28,7 @@ from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.solver import OpenFoamSolver
 from mlmcx._openfoam.syntax import dumps_item
-from mlmcx._openfoam.transposition import ADVICE, caches_gradient, transposes_wrongly
+from mlmcx._openfoam.transposition import ADVICE, runs_wrongly
 from mlmcx._openfoam.trial import try_inputs
 from mlmcx._openfoam.views import cell_mesh, periods
 from mlmcx._types import Floats
@@ -174,8 +174,7 @@ class UserCase(OpenFoamSolver):
         if (gap := departure(source.case, *flow)) < NEAR / 2:
             return
         text = f"Solved on, the flow moves {gap:.0%} away from that in {folder.path / folder.time}"
-        suspect = transposes_wrongly(self.settings) and not caches_gradient(source.case)
-        advice = f" {ADVICE}" if suspect else ""
+        advice = f" {ADVICE}" if runs_wrongly(source.case, source.mesh, self.settings) else ""
         asked = self.chosen.baseline == "solve" and "baseline" in self.chosen.model_fields_set
         if gap < NEAR or asked or folder.iterations < solved.iterations / 2:
             text += f", which is not the baseline.{advice}"

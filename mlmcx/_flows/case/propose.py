@@ -26,7 +26,7 @@ from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._openfoam.support import turbulence_model
 from mlmcx._openfoam.syntax import number
-from mlmcx._openfoam.transposition import ADVICE, caches_gradient, transposes_wrongly
+from mlmcx._openfoam.transposition import ADVICE, runs_wrongly
 from mlmcx._openfoam.trial import try_case, try_inputs
 from mlmcx._openfoam.views import patch_faces, periods, thickness
 from mlmcx._types import Floats
@@ -135,7 +135,7 @@ def propose_study(
     started = case
     if not (merged and merged.offline):
         started = _tried(source, merged=bool(merged))
-        if transposes_wrongly(settings) and not caches_gradient(case):
+        if runs_wrongly(case, mesh, settings):
             say(f"Warning: {ADVICE}")
     axes, walls = mesh.geometry.axes, sheared_walls(case, mesh)
     bodies = [name for name in walls if _is_immersed(source, name)]
