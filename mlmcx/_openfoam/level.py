@@ -33,7 +33,10 @@ from mlmcx._types import Floats
 
 _RAMP = (0.25, 0.5, 0.75)
 _RAMP_TOLERANCE = 1e-2
-_STALL_ADVICE = "For a limiter's limit cycle, use linearUpwind or raise openfoam.sample_tremor. "
+_STALL_ADVICE = (
+    "For a limiter's limit cycle, use linearUpwind or raise openfoam.sample_tremor. If the flow "
+    "itself oscillates, lower the closure's strength. "
+)
 
 
 class QuantitiesOfInterest(ABC):
