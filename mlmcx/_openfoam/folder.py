@@ -44,6 +44,8 @@ class CaseFolder:
     """
 
     runs = True
+    read_as_simple_foam = False
+    """Whether a file that was read for OpenFOAM asked for the solver's or the case's name."""
 
     def __init__(self, path: Path, settings: OpenFoamSettings, time: str | None = None) -> None:
         refuse_folder(path)
@@ -188,7 +190,13 @@ class CaseFolder:
         return made_from(files, self.settings)
 
     def _expanded(self, name: str) -> Dictionary:
-        """By foamDictionary, which knows neither openfoam.org's macros nor, uncompiled, #calc."""
+        """By foamDictionary, which knows neither openfoam.org's macros nor, uncompiled, #calc.
+
+        It would also take itself for the solver, and its scratch folder for the case.
+        """
+        if macros.asks_who_runs(self.path, name):
+            self.read_as_simple_foam = True
+            return macros.expanded(self.path, name)
         if self._of_org and (entries := self._expanded_here(name)) is not None:
             return entries
         try:

@@ -6,12 +6,14 @@ is then no number and no known word, so it is refused where it is needed and har
 
 import os
 import re
+from collections.abc import Iterator
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mlmcx._errors import StudyError
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.arithmetic import evaluate
 from mlmcx._openfoam.controls import matches
@@ -28,6 +30,8 @@ _INCLUDES = ("#include", "#sinclude", "#includeIfPresent", "#includeEtc", "#sinc
 _MODES = ("merge", "overwrite", "default", "protect", "warn", "error")
 _TRUE = ("true", "on", "yes", "y", "t", "any")
 _MISSING = object()
+_INCLUDE = re.compile(rb'#s?include(?:IfPresent)?\s*"([^"]+)"')
+_OF_THE_RUN = re.compile(rb"\$\{?FOAM_(EXECUTABLE|APPLICATION|CASENAME)\b")
 
 
 def expanded(case: Path, name: str) -> Dictionary:
@@ -35,6 +39,21 @@ def expanded(case: Path, name: str) -> Dictionary:
     entries: Dictionary = {}
     _Expander(case, case / name, [entries]).fill(end="")
     return entries
+
+
+def with_includes(case: Path, file: Path, depth: int = 0) -> Iterator[tuple[Path, bytes]]:
+    """A file and those that it includes by a plain name, each with its text less the comments."""
+    yield file, (text := syntax.COMMENTS.sub(b"", syntax.read_bytes(file)))
+    for name in _INCLUDE.findall(text):
+        if syntax.exists(included := file.parent / syntax.in_case(os.fsdecode(name), case)):
+            if depth > _DEEPEST:
+                raise StudyError(f"{included} includes itself.")
+            yield from with_includes(case, included, depth + 1)
+
+
+def asks_who_runs(case: Path, name: str) -> bool:
+    """Whether a file depends on the name of the program that reads it, or on that of its case."""
+    return any(_OF_THE_RUN.search(text) for _, text in with_includes(case, case / name))
 
 
 class _Items(str):

@@ -1,6 +1,5 @@
 """Refusing, before any work, the cases that a study cannot be run on."""
 
-import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any, NoReturn
 from mlmcx._errors import StudyError
 from mlmcx._openfoam import syntax
 from mlmcx._openfoam.controls import OFF, SOLUTION
+from mlmcx._openfoam.macros import with_includes
 from mlmcx._openfoam.polymesh import PolyMesh
 from mlmcx._openfoam.syntax import Dictionary
 from mlmcx._openfoam.translation import TRANSPORT, TURBULENCE
@@ -20,7 +20,6 @@ _TELLTALES = {
 }
 _READ_BY_SIMPLE_FOAM = re.compile(r"(transport|turbulence|MRF|RAS|LES|physical)Properties")
 _NOT_EDDY_VISCOSITY = ("LRR", "SSG", "EBRSM", "LienCubicKE", "ShihQuadraticKE")
-_INCLUDE = re.compile(rb'#s?include(?:IfPresent)?\s*"([^"]+)"')
 _CODE = "needs a compiler. Replace it with plain values, #eval or an expression"
 
 
@@ -124,13 +123,8 @@ def refuse_coded(path: Path, entries: Any) -> None:
             refuse_coded(path, value)
 
 
-def refuse_code(case: Path, file: Path, depth: int = 0) -> None:
+def refuse_code(case: Path, file: Path) -> None:
     """Directives that OpenFOAM would compile while reading a file or those it includes."""
-    text = syntax.COMMENTS.sub(b"", syntax.read_bytes(file))
-    if code := re.search(rb"#(codeStream|calc)\b", text):
-        raise StudyError(f"{file} uses {code[0].decode()}, which {_CODE}.")
-    for name in _INCLUDE.findall(text):
-        if syntax.exists(included := file.parent / syntax.in_case(os.fsdecode(name), case)):
-            if depth > 20:
-                raise StudyError(f"{included} includes itself.")
-            refuse_code(case, included, depth + 1)
+    for path, text in with_includes(case, file):
+        if code := re.search(rb"#(codeStream|calc)\b", text):
+            raise StudyError(f"{path} uses {code[0].decode()}, which {_CODE}.")

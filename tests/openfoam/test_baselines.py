@@ -203,6 +203,10 @@ def _in_time_folder(case):
     (case.path / "constant/polyMesh").rename(case.path / "0/polyMesh")
 
 
+def _for_its_solver(case):
+    case.edit("0/U", "dimensions", '#sinclude "for.$FOAM_EXECUTABLE"\ndimensions')
+
+
 def _timed(case):
     table = "uniformFixedValue; uniformValue table ((0 (1 0 0)) (9 (2 0 0)));"
     case.edit("0/U", "fixedValue;", table)
@@ -242,6 +246,7 @@ def _unused_pressure(case):
     [
         (lambda case: None, [], []),
         (_in_time_folder, ["mesh"], ["mesh"]),
+        (_for_its_solver, ["program"], ["program"]),
         (_timed, ["time"], ["time"]),
         (_grouped, ["walls"], ["walls"]),
         (_wrapped, [], ["options"]),

@@ -116,6 +116,29 @@ def test_conditions_are_held_at_the_time_of_the_case(diffuser, plain, tmp_path, 
     assert "startTime 699.99" in (tmp_path / CONTROL).read_text()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "_simpleFoam { speed 2; } speed 9; ${_${FOAM_EXECUTABLE}};",
+        "#ifeq $FOAM_EXECUTABLE simpleFoam\nspeed 2;\n#else\nspeed 9;\n#endif",
+        'speed 9; #includeIfPresent "../system/$FOAM_CASENAME"',
+        '#include "../system/choice"',
+    ],
+)
+def test_a_file_is_read_as_simplefoam_would_read_it_in_that_folder(diffuser, plain, text):
+    system = diffuser.path / "system"
+    (system / diffuser.path.name).write_text("speed 2;")
+    (system / "choice").write_text("_simpleFoam { speed 2; } speed 9; ${_${FOAM_EXECUTABLE}};")
+    diffuser.edit("0/U", "dimensions", f"{text}\ndimensions")
+    diffuser.edit("0/U", INLET, "type fixedValue; value uniform ($speed 0 0);")
+    found = diffuser.solver().prepare(0, None).baseline.quantities["u"]
+    np.testing.assert_allclose(found, plain, atol=1e-9)
+    diffuser.edit("system/fvSolution", "U 0.1;", "")
+    diffuser.run("blockMesh")
+    diffuser.run("simpleFoam")
+    assert read_cells(diffuser.path / "40", "U", 240)[:, 0].max() < 3
+
+
 def test_a_source_lasts_as_long_as_it_does_for_the_user(diffuser):
     diffuser.as_periodic()
     diffuser.edit("system/fvOptions", "Ubar", "timeStart 0; duration 40; Ubar")

@@ -33,6 +33,7 @@ def corrections(
         "time": case.varies_in_time and "conditions are held at the time of the case",
         "options": wrapped and "sources inside options { } no longer hide a stress or a flow rate",
         "sources": folder.adds_sources() and "fvModels and fvConstraints are honoured",
+        "program": folder.read_as_simple_foam and "$FOAM_EXECUTABLE is simpleFoam",
         "levels": split and len(unsplit(mesh)) and "a direction of one cell is not split",
         "walls": walls and "a wall that slips through its group is left out",
         "slip": slips and stress and "a stress's force allows for no flow through slip patches",
