@@ -123,7 +123,7 @@ def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
         for suffix in ("", "_baseline")
     )
     moved = np.linalg.norm(sample - baseline) / np.linalg.norm(baseline)
-    where = f" on {sample.shape[1]:,} cells".replace(",", " ") if coarsen else ""
+    where = f" on {sample.shape[1]:,} cells" if coarsen else ""
     outcome = f"runs{where}; the sample moves U by {moved:.2%}"
     if not moved > 0:
         failure = next(d for d in archive.diagnostics("p") if d.kind == "failed_samples")
@@ -146,7 +146,7 @@ def main() -> None:
         if row is None or not (row["final"] or row["cells"] > options.most_cells):
             row = survey(name, case, options.most_cells, options.coarsen)
             record.write_text(json.dumps(row))
-        cells = f"{row['cells']:,}".replace(",", " ") if "cells" in row else ""
+        cells = f"{row['cells']:,}" if "cells" in row else ""
         seconds = f"{row['seconds']:.0f} s" if "seconds" in row else ""
         print(f"| {name} | {cells} | {row['outcome']} | {seconds} |", flush=True)
 
