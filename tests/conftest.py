@@ -2,9 +2,11 @@ import os
 import time
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import settings
 
 from mlmcx import StudyError
+from mlmcx._cli.main import main
 from mlmcx._openfoam.installation import find
 from mlmcx._openfoam.settings import OpenFoamSettings
 
@@ -19,6 +21,18 @@ def _private_cache(tmp_path_factory):
         if "MLMCX_CACHE" not in os.environ:
             patch.setenv("MLMCX_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """cli(*words, code=0): what that command prints, on one line unless ``lines`` are kept."""
+
+    def invoke(*words, code=0, lines=False):
+        result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result.output if lines else " ".join(result.output.split())
+
+    return invoke
 
 
 @pytest.fixture(scope="session")

@@ -5,23 +5,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 
 import mlmcx
 from mlmcx import RunError, StudyError
-from mlmcx._cli.main import main
 from mlmcx._closures.anisotropy import barycentric
 from mlmcx._errors import NotConverged
 from mlmcx._flows.duct.builtin.solver import DuctLevel
 from mlmcx._study_file import catalog
 
 NAMES = ["baseline", "1c", "2c", "3c", "p1c1", "p1c2"]
-
-
-def cli(*words, code=0):
-    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return " ".join(result.output.split())
 
 
 def edited(name, old, new):
@@ -102,7 +94,7 @@ def test_the_mesh_and_the_baseline_are_the_studys(solves):
         np.testing.assert_array_equal(nu_t, stored.nu_t_baseline)
 
 
-def test_a_solve_that_fails_is_named_and_the_others_are_kept(duct, solves, archive):
+def test_a_solve_that_fails_is_named_and_the_others_are_kept(cli, duct, solves, archive):
     whole = duct.bounds(level=0)
     solves.failing = [9, 14]
     with pytest.warns(RuntimeWarning, match="p1c1 did not converge.*It stalled"):
@@ -134,7 +126,7 @@ def test_workers_give_what_this_process_gives(duct, solves, monkeypatch):
     assert heard[-1].workers == 2
 
 
-def test_the_command_takes_a_runner(solves):
+def test_the_command_takes_a_runner(cli, solves):
     assert "Did you mean 'slurm'" in cli("bounds", "duct-rrst-1", "--runner", "slrum", code=1)
     assert not solves
 
@@ -161,7 +153,7 @@ def test_a_python_model_has_no_bounds():
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_command_prints_the_numbers_and_plain_xarray_reads_its_result(duct):
+def test_the_command_prints_the_numbers_and_plain_xarray_reads_its_result(cli, duct):
     cli("bounds", "duct-rrst-1", "--level", 1)
     said = cli("bounds", "duct-rrst-1", "--level", 0, "--delta", 0.5, "--blending", 0.2)
     bounds = duct.bounds(level=0, delta=0.5, blending=0.2)
@@ -171,7 +163,7 @@ def test_the_command_prints_the_numbers_and_plain_xarray_reads_its_result(duct):
     assert [path.name for path in Path().iterdir()] == ["duct-rrst-1-bounds.zarr"]
 
 
-def test_the_command_replaces_nothing_but_bounds(archive, solves):
+def test_the_command_replaces_nothing_but_bounds(cli, archive, solves):
     Path("notes").write_text("mine")
     xr.Dataset({"u": 1.0}).to_zarr("other.zarr", zarr_format=2)
     for out in archive.path, "notes", "other.zarr", ".":
@@ -219,7 +211,7 @@ def test_the_plots_refuse_what_is_not_this_flows_bounds(duct, archive):
             mlmcx.plot.profiles(archive, "u", bounds=bounds)
 
 
-def test_the_report_has_the_table_and_the_figures(archive):
+def test_the_report_has_the_table_and_the_figures(cli, archive):
     cli("bounds", "duct-rrst-1", "--level", 0, "--out", "b.zarr")
     cli("report", archive.path, "--bounds", "b.zarr", "--out", "report.html")
     page = Path("report.html").read_text()

@@ -5,11 +5,9 @@ import shlex
 import numpy as np
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import mlmcx
-from mlmcx._cli.main import main
 
 MESHES = [mlmcx.Mesh.grid(np.linspace(0, 1, 4 * 2**level + 1)) for level in range(4)]
 MODEL = """
@@ -18,12 +16,6 @@ def model(level, rng, spread=1.0, bias=1.0, noise=0.0):
     value = lambda h: 5 + spread * z + bias * h + noise * w * (1 if h == 0.5 else 0)
     return value(2.0**-level), value(2.0 ** (1 - level)) if level else None
 """
-
-
-def cli(*words):
-    result = CliRunner().invoke(main, list(words), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.output
 
 
 def model(level, rng):
@@ -54,8 +46,9 @@ def test_a_field_has_its_three_parts_in_every_cell(archive, levels):
     assert (budget.convergence == 0).all()
 
 
-def test_the_verdict_of_a_field_gives_its_widest_band(archive):
-    widest = re.search(r"largest, the random input's part is (.*)\.", cli("status", archive.path))
+def test_the_verdict_of_a_field_gives_its_widest_band(cli, archive):
+    said = cli("status", archive.path, lines=True)
+    widest = re.search(r"largest, the random input's part is (.*)\.", said)
     assert float(widest[1]) == pytest.approx(2 * 0.1 * 2, rel=3 / 800**0.5)
 
 
@@ -85,14 +78,16 @@ def test_validation_of_a_field_takes_each_points_own_error(archive):
     ("parameters", "part"), [("bias = 40", "mesh"), ("spread = 0.01, noise = 9", "sampling")]
 )
 def test_the_summary_leads_with_the_largest_part_and_its_command_shrinks_it(
-    tmp_path, monkeypatch, parameters, part
+    cli, tmp_path, monkeypatch, parameters, part
 ):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.py").write_text(MODEL)
     study = f'[model]\nfunction = "m.py:model"\nparameters = {{ {parameters} }}\n'
     (tmp_path / "my study.toml").write_text(study)
     samples = "64,16,8" if part == "mesh" else "64,16,16,8,8,8"
-    text = cli("run", "my study.toml", "--seed", "4", "--samples", samples, "--workers", "0")
+    text = cli(
+        "run", "my study.toml", "--seed", "4", "--samples", samples, "--workers", "0", lines=True
+    )
     assert text.index("At about 95%") < text.index("The largest part") < text.index("kurtosis")
 
     def budget():
@@ -105,7 +100,7 @@ def test_the_summary_leads_with_the_largest_part_and_its_command_shrinks_it(
 
 
 @pytest.mark.parametrize("levels", [2, 3])
-def test_a_shared_baseline_brings_its_own_mesh_error(tmp_path, levels):
+def test_a_shared_baseline_brings_its_own_mesh_error(cli, tmp_path, levels):
     """The three baselines of the duct give the same index, whether or not the third is a level."""
     cli("init", "duct-rrst-1", "--out", str(file := tmp_path / "study.toml"))
     own = mlmcx.Study.load(file).run(tmp_path / "own", samples=[2, 2, 2], workers=0)

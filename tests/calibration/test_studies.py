@@ -9,23 +9,15 @@ import numpy as np
 import pytest
 import tomli_w
 import xarray as xr
-from click.testing import CliRunner
 
 import mlmcx
 from mlmcx import ArchiveError
 from mlmcx._calibration.forward import FlowObserver
 from mlmcx._calibration.inference import Inference
-from mlmcx._cli.main import main
 from mlmcx._errors import SampleFailure
 from mlmcx._rans.inputs import realizations, stored_input
 from mlmcx._rans.response import Response
 from mlmcx._study_file import load_study
-
-
-def cli(*words):
-    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return " ".join(result.output.split())
 
 
 def rms(values, mesh):
@@ -99,7 +91,7 @@ def test_levels_share_one_posterior_and_its_derivative(make_twin, generator):
     assert gradient @ step.ravel() == pytest.approx((moved[0] - moved[1]) / 2, rel=0.02)
 
 
-def test_a_random_stress_recovers_the_ducts_secondary_flow(make_twin):
+def test_a_random_stress_recovers_the_ducts_secondary_flow(cli, make_twin):
     twin = make_twin(
         flow={"kind": "duct"},
         closure={"kind": "rrst", "dispersion": 0.2, "implicit": True},
@@ -147,7 +139,7 @@ def test_the_archive_holds_the_data_and_draws_its_inputs_again(calibrated):
     np.testing.assert_array_equal(draw(draw.noise(archive.inputs(1)[3].values)).nu_t, drawn.nu_t)
 
 
-def test_the_summary_and_the_report_show_the_calibration(calibrated, tmp_path):
+def test_the_summary_and_the_report_show_the_calibration(cli, calibrated, tmp_path):
     text = cli("status", calibrated.archive.path)
     assert "left out" in text and "Level 1 was fitted to 81 measurements" in text
     cli("report", calibrated.archive.path, "--out", tmp_path / "report.html")
@@ -157,7 +149,7 @@ def test_the_summary_and_the_report_show_the_calibration(calibrated, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:c_f is too nonlinear")
-def test_the_verdict_names_what_was_not_measured_and_gives_its_prior(twin):
+def test_the_verdict_names_what_was_not_measured_and_gives_its_prior(cli, twin):
     """The skin friction at one point narrows the velocity above it, which nothing checks."""
     shear = twin.truth["tau_w"][9]
     at = {"x": twin.meshes["face"].centres[9, 0]}
@@ -181,7 +173,7 @@ def test_the_verdict_names_what_was_not_measured_and_gives_its_prior(twin):
     assert abs(most["at"]["x"] - at["x"]) < 1.5 and "They narrow it most at x = " in text
 
 
-def test_a_prior_without_solutions_leaves_the_verdict_its_caution(twin, monkeypatch):
+def test_a_prior_without_solutions_leaves_the_verdict_its_caution(cli, twin, monkeypatch):
     def fail(*_):
         raise SampleFailure("No steady flow.")
 
@@ -197,7 +189,7 @@ def test_a_prior_without_solutions_leaves_the_verdict_its_caution(twin, monkeypa
     assert "only u." in text and "run the study without its data" in text and "(prior)" not in text
 
 
-def test_a_resumed_run_keeps_its_posterior(calibrated, tmp_path, monkeypatch):
+def test_a_resumed_run_keeps_its_posterior(cli, calibrated, tmp_path, monkeypatch):
     whole = calibrated.run(*calibrated.data, out=tmp_path / "whole.zarr", samples=[66, 17])
     monkeypatch.setattr(Inference, "fit", lambda self: pytest.fail("It was fitted again."))
     out = shutil.copytree(calibrated.archive.path, tmp_path / "copy.zarr")

@@ -7,17 +7,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import mlmcx
-from mlmcx._cli.main import main
 from mlmcx._errors import NotConverged
-
-
-def cli(*words, code=0):
-    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return " ".join(result.output.split())
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +52,7 @@ def reshape(case, shape):
         ("solid", "rev"),
     ],
 )
-def test_the_last_level_is_simplefoams_own(diffuser, shape, closure, tmp_path):
+def test_the_last_level_is_simplefoams_own(cli, diffuser, shape, closure, tmp_path):
     reshape(diffuser, shape)
     before, study = diffuser.snapshot(), tmp_path / "study.toml"
     assert "first solves it in OpenFOAM" in cli("init", diffuser.path)
@@ -84,7 +76,7 @@ def test_the_last_level_is_simplefoams_own(diffuser, shape, closure, tmp_path):
         )
 
 
-def test_a_solution_in_binary_is_read_as_it_is_and_an_unsolved_case_is_solved(diffuser):
+def test_a_solution_in_binary_is_read_as_it_is_and_an_unsolved_case_is_solved(cli, diffuser):
     cli("init", diffuser.path, "--solver", "builtin")
     first = mlmcx.Study.load("study.toml").run("first.zarr", samples=[4, 2], workers=0)
     diffuser.edit("system/controlDict", "writeFormat ascii", "writeFormat binary")
@@ -100,7 +92,7 @@ def test_a_solution_in_binary_is_read_as_it_is_and_an_unsolved_case_is_solved(di
 
 
 @pytest.mark.parametrize(("own", "other"), [("builtin", "openfoam"), ("openfoam", "builtin")])
-def test_another_solver_changes_only_the_last_level(diffuser, own, other):
+def test_another_solver_changes_only_the_last_level(cli, diffuser, own, other):
     cli("init", diffuser.path, "--solver", own)
     cli("init", diffuser.path, "--solver", other, "--out", "other.toml")
     assert cli("run", "study.toml", "--dry-run", "--solver", other) == cli(
@@ -108,7 +100,7 @@ def test_another_solver_changes_only_the_last_level(diffuser, own, other):
     )
 
 
-def test_a_solid_case_exports_its_true_cells_without_openfoam(diffuser, monkeypatch):
+def test_a_solid_case_exports_its_true_cells_without_openfoam(cli, diffuser, monkeypatch):
     reshape(diffuser, "solid")
     diffuser.run("blockMesh")
     diffuser.run("simpleFoam")
@@ -129,14 +121,14 @@ def test_a_solid_case_exports_its_true_cells_without_openfoam(diffuser, monkeypa
     np.testing.assert_allclose(arrays["u_mean"], archive.mean("u"))
 
 
-def test_what_the_built_in_solver_lacks_is_left_to_openfoam(diffuser, tmp_path):
+def test_what_the_built_in_solver_lacks_is_left_to_openfoam(cli, diffuser, tmp_path):
     diffuser.edit("0/U", "noSlip;", "partialSlip; valueFraction uniform 0.9;")
     assert "partialSlip for U" in cli("init", diffuser.path, "--solver", "builtin", code=1)
     assert "so OpenFOAM solves every level" in cli("init", diffuser.path)
     assert tomllib.loads((tmp_path / "study.toml").read_text())["case"]["levels"] == "blockMesh"
 
 
-def test_a_last_level_of_failed_samples_is_not_called_a_check(diffuser, monkeypatch):
+def test_a_last_level_of_failed_samples_is_not_called_a_check(cli, diffuser, monkeypatch):
     def fail(*_):
         raise NotConverged("It sheds vortices")
 

@@ -11,18 +11,10 @@ from xml.etree import ElementTree
 import fluidfoam
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import mlmcx
-from mlmcx._cli.main import main
 
 pytestmark = pytest.mark.usefixtures("openfoam")
-
-
-def cli(*words, code=0):
-    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return result.output
 
 
 def read_vtu(path):
@@ -33,16 +25,16 @@ def read_vtu(path):
     }
 
 
-def run_case(case, tmp_path, samples):
+def run_case(cli, case, tmp_path, samples):
     cli("init", case.path, "--out", tmp_path / "study.toml")
     study = mlmcx.Study.load(tmp_path / "study.toml")
     return study.run(tmp_path / "out.zarr", samples=samples, workers=0)
 
 
 @pytest.fixture(scope="module")
-def result(make_diffuser, tmp_path_factory):
+def result(cli, make_diffuser, tmp_path_factory):
     case = make_diffuser('a "case"')
-    return case, run_case(case, tmp_path_factory.mktemp("run"), [4, 3])
+    return case, run_case(cli, case, tmp_path_factory.mktemp("run"), [4, 3])
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +43,7 @@ def builtin(tmp_path_factory):
     return mlmcx.Study.load("duct-rrst-1").run(out, samples=[8, 4], workers=0)
 
 
-def test_vtk_of_a_built_in_archive(builtin, tmp_path, monkeypatch):
+def test_vtk_of_a_built_in_archive(cli, builtin, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cli("export", builtin.path)
     arrays = read_vtu(tmp_path / "duct-vtk/cell.vtu")
@@ -67,7 +59,7 @@ def test_vtk_of_a_built_in_archive(builtin, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("which", ["builtin", "case"])
-def test_openfoam_reads_the_exported_fields(which, builtin, result, folder, tmp_path):
+def test_openfoam_reads_the_exported_fields(cli, which, builtin, result, folder, tmp_path):
     archive, wall = (builtin, "wall_z") if which == "builtin" else (result[1], "roof")
     cli("export", archive.path, "--format", "openfoam", "--out", tmp_path)
     folder(tmp_path).run("postProcess", "-funcs", "(mag(UMean) mag(tau_w_mean) writeCellCentres)")
@@ -84,7 +76,7 @@ def test_openfoam_reads_the_exported_fields(which, builtin, result, folder, tmp_
 
 @pytest.mark.parametrize(("which", "bound"), [("builtin", 0.01), ("case", 1e-4)])
 def test_an_exported_sample_runs_to_its_stored_result(
-    which, bound, builtin, result, folder, gap, tmp_path
+    cli, which, bound, builtin, result, folder, gap, tmp_path
 ):
     archive = builtin if which == "builtin" else result[1]
     cli("export", archive.path, "--sample", 1, 2, "--out", tmp_path)
@@ -98,11 +90,11 @@ def test_an_exported_sample_runs_to_its_stored_result(
     )
 
 
-def test_a_solid_case_exports_its_true_cells_until_it_changes(diffuser, tmp_path):
+def test_a_solid_case_exports_its_true_cells_until_it_changes(cli, diffuser, tmp_path):
     diffuser.edit("system/blockMeshDict", "(24 10 1)", "(8 5 3)")
     diffuser.edit("system/blockMeshDict", "type empty", "type symmetry")
     diffuser.edit("0/*", "type empty", "type symmetry")
-    archive = run_case(diffuser, tmp_path, [2])
+    archive = run_case(cli, diffuser, tmp_path, [2])
     cli("export", archive.path, "--out", tmp_path / "cells")
     assert b"NumberOfCells='120'" in (tmp_path / "cells/internal.vtu").read_bytes()
     assert b"tau_w_std" in (tmp_path / "cells/boundary/floor.vtp").read_bytes()
@@ -111,14 +103,14 @@ def test_a_solid_case_exports_its_true_cells_until_it_changes(diffuser, tmp_path
     assert read_vtu(tmp_path / "points/cell.vtu")["w_mean"].size == 120
 
 
-def test_netcdf(builtin, tmp_path):
+def test_netcdf(cli, builtin, tmp_path):
     xarray = pytest.importorskip("xarray")
     cli("export", builtin.path, "--format", "netcdf", "--out", tmp_path / "all.nc")
     with xarray.open_dataset(tmp_path / "all.nc", group="level_1") as stored:
         np.testing.assert_array_equal(stored.u, builtin.levels[1].u)
 
 
-def test_doctor(tmp_path):
+def test_doctor(cli, tmp_path):
     said = cli("doctor")
     for route in ("viscosity", "stress", "damped", "solved case", "refineMesh", "foamToVTK"):
         assert route in said
@@ -148,7 +140,7 @@ def test_the_example_on_pitzdaily(closure, tutorials, tmp_path):
     assert (tmp_path / f"pitzDaily-{closure}-vtk/cell.vtu").exists()
 
 
-def test_airfoil2d_is_recognised_as_a_body_in_a_stream(tutorials, tmp_path):
+def test_airfoil2d_is_recognised_as_a_body_in_a_stream(cli, tutorials, tmp_path):
     cli("init", tutorials / "airFoil2D", "--out", tmp_path / "study.toml")
     case = tomllib.loads((tmp_path / "study.toml").read_text())["case"]
     assert case["levels"] == "agglomerate"

@@ -10,11 +10,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 
 import mlmcx
 from mlmcx import StudyError
-from mlmcx._cli.main import main
 from mlmcx._execution import Execution
 from mlmcx._rans.inputs import realizations
 from mlmcx._rans.solver_choice import warn_of_builtin_counts
@@ -33,12 +31,6 @@ periodic = ["x"]
 samples = [16, 6, 3]
 """
 RRST = 'kind = "rev"\nvariance = 0.1', 'kind = "rrst"\nimplicit = true\ndispersion = 0.1'
-
-
-def cli(*words, code=0):
-    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return " ".join(result.output.split())
 
 
 @pytest.fixture
@@ -133,7 +125,7 @@ def test_an_archive_keeps_its_number_of_levels(load, tmp_path):
         load().run(tmp_path / "b.zarr", levels=12, workers=0)
 
 
-def test_from_init_to_paraview(channel, tmp_path, monkeypatch):
+def test_from_init_to_paraview(cli, channel, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = {path: path.read_bytes() for path in channel.path.rglob("*") if path.is_file()}
     assert "should take about" in cli("init", "channel")
@@ -257,7 +249,7 @@ def test_counts_left_from_the_builtin_solver_are_a_warning(solver, levels, count
         warn_of_builtin_counts(tables | {"sampling": {"samples": counts}})
 
 
-def test_init_warns_of_a_limiter_that_can_keep_samples_from_converging(channel, tmp_path):
+def test_init_warns_of_a_limiter_that_can_keep_samples_from_converging(cli, channel, tmp_path):
     assert "limit cycle" not in cli("init", channel.path, "--out", tmp_path / "a.toml")
     channel.edit("system/schemes", "linearUpwind grad(U)", "limitedLinear 1")
     assert "limit cycle" in cli("init", channel.path, "--out", tmp_path / "b.toml")
