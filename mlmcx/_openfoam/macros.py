@@ -22,7 +22,7 @@ from mlmcx._openfoam.syntax import Dictionary
 
 _DEEPEST = 30
 _DIRECTIVE = re.compile(rb"#[A-Za-z]\w*")
-_NAME = re.compile(rb"\$(?:[\w:.!]|/(?![/*]))+")
+_NAME = re.compile(rb"\$(?:[\w:.!-]|/(?![/*]))+")
 _IN_TEXT = re.compile(r"\$\{([^{}$]+)\}|\$(\w+)")
 _IN_ARITHMETIC = re.compile(r"\$\[(?:\(\w+\))?\s*([^\]]+)\]|\$(?:<\w+>)?(?:\{([^{}]+)\}|([\w:.]+))")
 _BRANCH = re.compile(rb'//[^\n]*|/\*.*?\*/|"[^"\n]*"|#(ifeq|ifEq|if|elif|else|endif)\b', re.S)
@@ -54,6 +54,10 @@ def with_includes(case: Path, file: Path, depth: int = 0) -> Iterator[tuple[Path
 def asks_who_runs(case: Path, name: str) -> bool:
     """Whether a file depends on the name of the program that reads it, or on that of its case."""
     return any(_OF_THE_RUN.search(text) for _, text in with_includes(case, case / name))
+
+
+class _Undefined(ValueError):
+    """A macro names no entry and no variable."""
 
 
 class _Items(str):
@@ -133,8 +137,16 @@ class _Expander(syntax.Parser):
             entries[key] = syntax.merged(entries[key], value)
 
     def _macro_entry(self) -> None:
-        """``$name;`` brings in a dictionary's entries. ``$name {...}`` names a new one."""
-        value = self._macro()
+        """``$name;`` brings in a dictionary's entries. ``$name {...}`` names a new one.
+
+        OpenFOAM passes over a ``$name;`` that is not defined.
+        """
+        try:
+            value = self._macro(patterns_first=True)
+        except _Undefined:
+            if self._opens(b";"):
+                return
+            raise
         if isinstance(value, dict):
             for key, entry in value.items():
                 self._add(key, entry)
@@ -244,38 +256,43 @@ class _Expander(syntax.Parser):
             return directive
         return [f"{x:.17g}" for x in result] if np.ndim(result) else f"{result:.17g}"
 
-    def _macro(self) -> Any:
+    def _macro(self, *, patterns_first: bool = False) -> Any:
         if self.data.startswith(b"${", self.at):
             self.at += 1
             name = self._bracketed()
             if name.startswith("{"):
                 return self._evaluated(name[1:-1], "#eval")
-            return deepcopy(self._lookup(self._in_text(name)))
+            return deepcopy(self._lookup(self._in_text(name), patterns_first=patterns_first))
         if not (plain := _NAME.match(self.data, self.at)):
             raise self._error("$ is followed by no name")
         self.at = plain.end()
-        return deepcopy(self._lookup(plain[0][1:].decode()))
+        return deepcopy(self._lookup(plain[0][1:].decode(), patterns_first=patterns_first))
 
     def _in_text(self, text: str) -> str:
         for _ in range(_DEEPEST):  # from the inside out, as in ${_${name}}
             text = _IN_TEXT.sub(lambda m: str(self._lookup(m[1] or m[2])).strip('"'), text)
         return text
 
-    def _lookup(self, name: str) -> Any:
-        """An entry of an open scope, or else a variable of the environment."""
+    def _lookup(self, name: str, *, patterns_first: bool = False) -> Any:
+        """An entry of an open scope, or else a variable of the environment.
+
+        For a value, a pattern comes last: a patch ``".*"`` must not hide ``$internalField``.
+        """
         name, has_default, default = name.partition(":-")
         file, _, inner = name.rpartition("!")
         if file:
             other = _Expander(self.case, self.file.parent / file, [{}], self.depth + 1)
             other.fill(end="")
             return other._lookup(inner)
-        if (found := _scoped(self.scopes, name)) is not _MISSING:
+        if (found := _scoped(self.scopes, name, patterns_first)) is not _MISSING:
             return found
         known = {**os.environ, "FOAM_CASE": str(self.case), "FOAM_CASENAME": self.case.name}
         known |= dict.fromkeys(("FOAM_EXECUTABLE", "FOAM_APPLICATION"), "simpleFoam")
         if name in known or has_default:
             return known.get(name, default)
-        raise self._error(f"${name} is not defined")
+        if (found := _scoped(self.scopes, name, patterns=True)) is not _MISSING:
+            return found
+        raise _Undefined(*self._error(f"${name} is not defined").args)
 
     def _opens(self, bracket: bytes) -> bool:
         self._skip()
@@ -294,24 +311,28 @@ class _Expander(syntax.Parser):
         raise self._error("a bracket is not closed")
 
 
-def _scoped(scopes: list[Dictionary], name: str) -> Any:
+def _scoped(scopes: list[Dictionary], name: str, patterns: bool) -> Any:
     """``a``, ``a.b`` and ``a/b`` are sought outwards; ``:a``, ``/a`` and ``!a`` at the top."""
     if name[:1] in (":", "/", "!"):
-        return _within(scopes[0], name[1:])
+        return _within(scopes[0], name[1:], patterns)
     if dots := re.match(r"(\.\.?/)+|\.+", name):
         up = dots[0].count("../") if "/" in dots[0] else len(dots[0]) - 1
-        return _within(scopes[-1 - up], name[dots.end() :]) if up < len(scopes) else _MISSING
-    found = (_within(scope, name) for scope in reversed(scopes))
+        if up >= len(scopes):
+            return _MISSING
+        return _within(scopes[-1 - up], name[dots.end() :], patterns)
+    found = (_within(scope, name, patterns) for scope in reversed(scopes))
     return next((value for value in found if value is not _MISSING), _MISSING)
 
 
-def _within(entries: Any, name: str) -> Any:
+def _within(entries: Any, name: str, patterns: bool) -> Any:
     if not isinstance(entries, dict):
         return _MISSING
     if name in entries:
         return entries[name]
     for cut in re.finditer(r"[./]", name):
-        inner = _within(_within(entries, name[: cut.start()]), name[cut.end() :])
+        outer = _within(entries, name[: cut.start()], patterns)
+        inner = _within(outer, name[cut.end() :], patterns)
         if inner is not _MISSING:
             return inner
-    return next((entries[key] for key in reversed(entries) if matches(key, name)), _MISSING)
+    matching = (key for key in reversed(entries) if patterns and matches(key, name))
+    return next((entries[key] for key in matching), _MISSING)

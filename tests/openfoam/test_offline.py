@@ -19,6 +19,8 @@ scoped $inner.deep.c; top { x $:inner.b; y $..a; }
 name inner; indirect { ${${name}}; }
 "(U|k)" { tolerance 1; } UFinal { $U; relTol 0; }
 inner { deep { d 5; } }
+first uniform 3; patches { ".*" { value $first; } inlet { value $first; } }
+factors-SIMPLE { p 0.3; } factors { $factors-SIMPLE } final { $undefined; relTol 0; }
 gone 1; #remove gone
 #default a 7;
 #ifeq $a 2
