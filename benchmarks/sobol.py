@@ -42,10 +42,11 @@ from mlmcx._meshes.transfer import prolongation
 from mlmcx._rans.control_variate import stored_responses
 from mlmcx._rans.directions import leading_responses
 from mlmcx._rans.level import RansLevel, Stage
+from mlmcx._resources import catalog
 from mlmcx._sampling.noise import Normals
 from mlmcx._sobol import REPLICATES
 from mlmcx._storage.names import response_name
-from mlmcx._study_file import catalog, study_from_tables
+from mlmcx._study_file import study_from_tables
 
 EXAMPLES = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
 POINTS = {"flow": (1024, 128, 32), "case": (128, 32, 8)}  # of one replicate, on each level

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.stats import chi2, lognorm, norm
 
 import mlmcx
-from mlmcx._study_file import catalog
+from mlmcx._resources import catalog
 
 COUNTS, P = [1024, 128], 0.9
 FLOWS = {"hill-rev-1": ("u", "reattachment"), "hill-rrst-1": ("u", "reattachment")}

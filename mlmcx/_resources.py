@@ -9,3 +9,8 @@ def shipped(folder: Literal["catalogs", "runners", "solvers"]) -> Path:
     package = Path(__file__).parent
     installed = package / "_data" / folder
     return installed if installed.is_dir() else package.parent / folder
+
+
+def catalog() -> dict[str, Path]:
+    """The shipped study files by name."""
+    return {path.stem: path for path in sorted(shipped("catalogs").glob("*.toml"))}

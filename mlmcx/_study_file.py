@@ -10,7 +10,7 @@ from pydantic import Field
 
 from mlmcx._errors import StudyError, suggest
 from mlmcx._model import Model, NoiseKind
-from mlmcx._resources import shipped
+from mlmcx._resources import catalog, shipped
 from mlmcx._sampling.depth import fitted
 from mlmcx._sampling.model_table import ModelSettings, model_from_settings
 from mlmcx._sampling.settings import SamplingSettings
@@ -79,11 +79,6 @@ class LoadedStudy:
             return self
         model = self.model.with_levels(count)
         return replace(self, model=model, record=self.record | {"identity": model.identity})
-
-
-def catalog() -> dict[str, Path]:
-    """The shipped study files by name."""
-    return {path.stem: path for path in sorted(shipped("catalogs").glob("*.toml"))}
 
 
 def find_study(name_or_path: str | os.PathLike[str]) -> Path:

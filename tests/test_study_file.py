@@ -4,7 +4,8 @@ import tomllib
 import pytest
 
 from mlmcx import StudyError
-from mlmcx._study_file import catalog, load_study, study_from_record
+from mlmcx._resources import catalog
+from mlmcx._study_file import load_study, study_from_record
 
 DUCT = catalog()["duct-rrst-1"].read_text()
 

@@ -7,8 +7,7 @@ from pathlib import Path
 import click
 
 from mlmcx._errors import StudyError, suggest
-from mlmcx._resources import shipped
-from mlmcx._study_file import catalog
+from mlmcx._resources import catalog, shipped
 
 
 @click.command("init")

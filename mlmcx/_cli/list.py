@@ -8,8 +8,8 @@ from rich.filesize import decimal
 
 from mlmcx._errors import MlmcxError
 from mlmcx._report.formatting import number, printable
+from mlmcx._resources import catalog
 from mlmcx._settings import read_toml
-from mlmcx._study_file import catalog
 
 if TYPE_CHECKING:
     from mlmcx._storage.listing import Entry

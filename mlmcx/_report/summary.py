@@ -67,5 +67,7 @@ def print_summary(
         lines.add_row(text(label, "bold"), text(sentence))
     console.print(lines)
     for finding in data["diagnostics"]:
+        if finding["kind"] == "rates" and ". " not in finding["message"]:
+            continue  # It says no more than the row of rates above.
         style = "bold yellow" if finding["severity"] == "warning" else "bold"
         console.print(text(f"\n{finding['severity'].title()}: ", style) + text(finding["message"]))

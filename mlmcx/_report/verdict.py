@@ -11,6 +11,7 @@ from mlmcx._estimators.pairs import average, norm
 from mlmcx._estimators.queries import ArchiveQueries
 from mlmcx._report.calibration import unchecked
 from mlmcx._report.formatting import Data, Rows, labelled, listed, number
+from mlmcx._resources import catalog
 
 _BANDS = {"closure": 2, "mesh": 1, "sampling": 2}
 """What turns each part into a band of about 95%."""
@@ -120,18 +121,16 @@ def remedy(archive: ArchiveQueries, budget: Data) -> str:
 
 
 def _command(archive: ArchiveQueries, counts: list[int] | None, suffix: str = "") -> str:
-    """The run of this study with other counts, or into an archive whose name has a ``suffix``."""
+    """The run of this study with other counts, or once edited, with a ``suffix`` to its archive."""
     if not archive.study.get("tables"):
         return f"study.run({archive.path!r}, samples={counts})"
     out = f"{archive.path.removesuffix('.zarr')}-{suffix}.zarr" if suffix else archive.path
-    words = [
-        "mlmcx",
-        "run",
-        *archive.snapshot.run_info.get("arguments", ["STUDY"]),
-        "--out",
-        out,
-    ]
-    return shlex.join(words + (["--samples", ",".join(map(str, counts))] if counts else []))
+    study, *flags = archive.snapshot.run_info.get("arguments", ["STUDY"])
+    flags += ["--out", out, *(["--samples", ",".join(map(str, counts))] if counts else [])]
+    if not (suffix and study in catalog()):
+        return shlex.join(["mlmcx", "run", study, *flags])
+    run = shlex.join(["mlmcx", "run", f"{study}.toml", *flags])
+    return f"{run} (`mlmcx init {study} --out {study}.toml` writes that file)"
 
 
 def _band(budget: Data, part: str) -> str:

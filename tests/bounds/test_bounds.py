@@ -11,7 +11,7 @@ from mlmcx import RunError, StudyError
 from mlmcx._closures.anisotropy import barycentric
 from mlmcx._errors import NotConverged
 from mlmcx._flows.duct.builtin.solver import DuctLevel
-from mlmcx._study_file import catalog
+from mlmcx._resources import catalog
 
 NAMES = ["baseline", "1c", "2c", "3c", "p1c1", "p1c2"]
 

@@ -99,6 +99,15 @@ def test_the_summary_leads_with_the_largest_part_and_its_command_shrinks_it(
     assert budget()[part] < 0.7 * before[part]
 
 
+def test_advice_to_edit_a_catalog_study_says_how_to_get_its_file(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    said = cli("run", "duct-rrst-1", "--samples", "64", "--workers", "0")
+    run, init = re.search(r"anew: mlmcx (.*?) \(`mlmcx (.*?)` writes that file", said).groups()
+    cli(*shlex.split(init))
+    cli(*shlex.split(run), "--samples", "2", "--workers", "0")
+    assert mlmcx.open("duct-rrst-1-calibrated.zarr").levels[0].sizes["sample"] == 2
+
+
 @pytest.mark.parametrize("levels", [2, 3])
 def test_a_shared_baseline_brings_its_own_mesh_error(cli, tmp_path, levels):
     """The three baselines of the duct give the same index, whether or not the third is a level."""

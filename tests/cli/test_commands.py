@@ -8,7 +8,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 from mlmcx._cli.main import main
-from mlmcx._study_file import catalog
+from mlmcx._resources import catalog
 
 
 def mlmcx(*arguments, code=0):

@@ -5,8 +5,9 @@ import pytest
 
 from mlmcx import Study, StudyError
 from mlmcx._rans.response import Response
+from mlmcx._resources import catalog
 from mlmcx._settings import read_toml
-from mlmcx._study_file import catalog, study_from_tables
+from mlmcx._study_file import study_from_tables
 
 
 def duct(**closure):
