@@ -63,6 +63,12 @@ class PolyMesh:
             self.points, self.offsets, self.vertices, self.owner, self.neighbour, self.patches
         )
 
+    @property
+    def empty_axes(self) -> tuple[int, ...]:
+        """The axes along which no vector points. A wedge has none, since its flow may swirl."""
+        wedge = any(patch.kind == "wedge" for patch in self.patches.values())
+        return () if wedge else self.geometry.flat
+
     @cached_property
     def digest(self) -> str:
         """A name that only this mesh has."""

@@ -45,9 +45,8 @@ _SWEEPS = {"solver": "smoothSolver", "smoother": "GaussSeidel", "tolerance": 0, 
 
 def transposes_wrongly(mesh: PolyMesh, settings: OpenFoamSettings) -> bool:
     """Whether caching the gradient changes an iteration in a box with this mesh's directions."""
-    wedge = any(patch.kind == "wedge" for patch in mesh.patches.values())
     where = settings.model_dump_json(include={"bashrc", "prefix", "scratch"})
-    return _tried(str(find(settings)), where, () if wedge else mesh.geometry.flat)
+    return _tried(str(find(settings)), where, mesh.empty_axes)
 
 
 def with_right_stress(case: Case, mesh: PolyMesh, settings: OpenFoamSettings) -> Case:

@@ -149,8 +149,7 @@ def _directions(forces: ForceSettings | None) -> dict[str, list[float]]:
 
 def stored_components(mesh: PolyMesh) -> list[int]:
     """The axes along which a vector may point: all but the normals of empty patches."""
-    wedge = any(patch.kind == "wedge" for patch in mesh.patches.values())
-    return [0, 1, 2] if wedge else mesh.geometry.axes
+    return [axis for axis in range(3) if axis not in mesh.empty_axes]
 
 
 def pressure_floats(case: Case, mesh: PolyMesh) -> bool:
