@@ -8,10 +8,9 @@ import mlmcx
 from mlmcx import StudyError
 from mlmcx._flows.case.imported.origin import ImportedResult
 from mlmcx._flows.case.tables import CaseSettings
-from mlmcx._fv.case import Schemes
 from mlmcx._fv.geometry import norm
-from mlmcx._readers.assembly.limits import check_upwinding
 from mlmcx._readers.formats import read_result_file
+from mlmcx._readers.uncovered import upwinding_warnings
 
 ASKED = {
     "forces": {"patches": ["wall"], "speed": 0.5, "area": 0.2},
@@ -210,14 +209,16 @@ def test_least_squares_are_kept_for_triangles(
 
 def test_upwinding_is_weighed_against_the_eddy_viscosity(written):
     """In a uniform stream along x, its viscosity is U dx / 2."""
-    case = read_result_file(written(variables="(mom/scheme 0)")).case
-    assert not check_upwinding(case)  # The velocity does not change along the stream.
-    case.flow.velocity.cells[:] = np.outer(case.mesh.geometry.centres[:, 0], [0, 1, 0])
-    case.flow.nu_t.cells[:] = 0.01
-    case = replace(case, flux=2.0 * case.mesh.geometry.areas[:, 0])
-    (found,) = check_upwinding(case)
-    assert found.data["ratio"] == pytest.approx(2.0 * 0.05 / 2 / 0.01)
-    assert not check_upwinding(replace(case, schemes=Schemes("linearUpwind")))
+    case = read_result_file(written()).case
+    flow, geometry = case.flow, case.mesh.geometry
+    # The velocity does not change along the stream.
+    assert not upwinding_warnings(flow, case.flux, "upwind")
+    flow.velocity.cells[:] = np.outer(geometry.centres[:, 0], [0, 1, 0]) + np.array([2, 0, 0])
+    flow.nu_t.cells[:] = 0.01
+    for flux in 2.0 * geometry.areas[:, 0], None:
+        (found,) = upwinding_warnings(flow, flux, "upwind")
+        assert found.data["ratio"] == pytest.approx(2.0 * 0.05 / 2 / 0.01)
+    assert not upwinding_warnings(flow, None, "linearUpwind")
 
 
 @pytest.mark.parametrize("ending", ["cas.h5", "dat.h5"])

@@ -1,10 +1,9 @@
-"""Checks that the built-in solver can represent a solution, and that its band has a meaning."""
+"""Checks that the built-in solver can represent a solution."""
 
 import numpy as np
 
 from mlmcx._diagnostics import Diagnostic
-from mlmcx._fv.case import SolvedCase, Unrepresented
-from mlmcx._fv.geometry import dot, norm
+from mlmcx._fv.case import Unrepresented
 from mlmcx._fv.polymesh import PolyMesh
 from mlmcx._types import Floats
 
@@ -15,8 +14,6 @@ _MOST_VISCOSITY_RANGE = 0.25
 # Below this Richardson number, convection counts as forced.
 _MOST_RICHARDSON = 0.1
 _NEGLIGIBLE = 1e-3
-# The share of the eddy viscosity's dissipation above which that of upwinding narrows the band.
-_MOST_NUMERICAL = 0.5
 
 
 def constant_properties(
@@ -55,27 +52,3 @@ def check_buoyancy(mesh: PolyMesh, velocity: Floats, acceleration: Floats) -> li
     )
     note = Diagnostic("weak_buoyancy", "note", None, message, {"richardson": richardson})
     return [note] * (richardson > _NEGLIGIBLE)
-
-
-def check_upwinding(case: SolvedCase) -> list[Diagnostic]:
-    """Warn if first-order upwinding does much of the eddy viscosity's work.
-
-    Both dissipate a conductance times the squared jump of the velocity across each inner face.
-    """
-    if case.schemes.convection != "upwind" or case.flux is None:
-        return []
-    mesh, inner = case.mesh, len(case.mesh.neighbour)
-    here, there, geometry = mesh.owner[:inner], mesh.neighbour, mesh.geometry
-    jumps = case.flow.velocity.cells[here] - case.flow.velocity.cells[there]
-    across = norm(geometry.areas[:inner]) / norm(geometry.centres[here] - geometry.centres[there])
-    numerical = np.abs(case.flux[:inner]) @ dot(jumps, jumps)
-    turbulent = (across * (case.nu_t[here] + case.nu_t[there])) @ dot(jumps, jumps)
-    if numerical <= _MOST_NUMERICAL * turbulent:
-        return []
-    ratio = float(numerical / turbulent)
-    message = (
-        f"Your solution uses first-order upwinding, which dissipates {ratio:.1f} times as much "
-        "energy as its eddy viscosity. The interval is too narrow, because it covers only the "
-        "eddy viscosity's error. Solve the case with a second-order scheme."
-    )
-    return [Diagnostic("numerical_diffusion", "warning", None, message, {"ratio": ratio})]

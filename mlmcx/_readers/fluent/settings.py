@@ -12,7 +12,7 @@ from mlmcx._readers.assembly.elements import gradient_for
 from mlmcx._readers.assembly.faces import FaceList
 from mlmcx._readers.assembly.kinds import PatchSetting
 from mlmcx._readers.fluent.scheme import FluentZone
-from mlmcx._readers.transition import transition_warning
+from mlmcx._readers.uncovered import transition_warning
 
 Variables = Mapping[str, Any]
 

@@ -20,7 +20,7 @@ from mlmcx._readers.openfoam.fields import checked_values, read_field, values_of
 from mlmcx._readers.openfoam.rotating_zones import with_turning_walls
 from mlmcx._readers.openfoam.schemes import schemes, substitutions
 from mlmcx._readers.openfoam.sources import drive_file, sources
-from mlmcx._readers.transition import transition_warning
+from mlmcx._readers.uncovered import transition_warning, upwinding_warnings
 from mlmcx._types import Floats
 
 _TRANSITION_MODELS = "kOmegaSSTLM", "kkLOmega"
@@ -45,15 +45,18 @@ def solved_case(case: Case, mesh: PolyMesh) -> SolvedCase:
         forces,
         flux,
         None if k is None else checked_values(case.fields[k]["internalField"], len(mesh), k),
-        [*assumed, *substitutions(case), *flux_warnings, *_transition(case)],
+        [*assumed, *substitutions(case), *flux_warnings, *uncovered_errors(case, flow, flux)],
     )
 
 
-def _transition(case: Case) -> list[Diagnostic]:
-    """A warning if the turbulence model predicts transition."""
+def uncovered_errors(case: Case, flow: Flow, flux: Floats | None = None) -> list[Diagnostic]:
+    """Warnings if the turbulence model predicts transition, or upwinding narrows the band."""
     table = case.dictionaries.get(TURBULENCE, {}).get("RAS", {})
     model = table.get("RASModel", table.get("model"))
-    return [transition_warning(model)] if model in _TRANSITION_MODELS else []
+    found = [transition_warning(model)] if model in _TRANSITION_MODELS else []
+    if case.holds_solution:
+        found += upwinding_warnings(flow, flux, schemes(case).convection)
+    return found
 
 
 def stored_flow(case: Case, mesh: PolyMesh, gradient: Floats | None = None) -> Flow:

@@ -20,7 +20,7 @@ from mlmcx._readers.su2.config import Config
 from mlmcx._readers.su2.frame import rotating_frame, with_absolute_velocity
 from mlmcx._readers.su2.mesh import Su2Mesh, read_mesh
 from mlmcx._readers.su2.results import FRICTION, NEEDED, Columns, read_result
-from mlmcx._readers.transition import transition_warning
+from mlmcx._readers.uncovered import transition_warning
 
 _GRAVITY = 9.80665  # SU2's Boussinesq force acts along the last axis.
 # A value of the result may differ from the configuration's by this share. The conditions of inlets

@@ -7,9 +7,9 @@ from mlmcx._errors import NotEnoughMemory, StudyError
 from mlmcx._flows.case.agglomerated import AgglomeratedCase
 from mlmcx._flows.case.origin import GivenCase
 from mlmcx._flows.case.tables import CaseSettings
-from mlmcx._readers.assembly.limits import check_upwinding
 from mlmcx._readers.assembly.nodal import WALL_FUNCTION
 from mlmcx._readers.formats import read_result_file
+from mlmcx._readers.uncovered import upwinding_warnings
 
 # Another solver's discrete equations differ from the built-in solver's. That alone leaves an
 # imbalance of 0.005 to 0.02 in the converged results that were tried, and of 0.09 where the first
@@ -24,7 +24,10 @@ class ImportedResult(GivenCase):
         assert chosen.path is not None
         self.imported = read_result_file(chosen.path)
         case = self.imported.case
-        notes = [*case.diagnostics, *check_upwinding(case)]
+        notes = [
+            *case.diagnostics,
+            *upwinding_warnings(case.flow, case.flux, case.schemes.convection),
+        ]
         super().__init__(chosen, replace(case, diagnostics=notes))
 
     def fingerprint(self) -> dict[str, Any]:

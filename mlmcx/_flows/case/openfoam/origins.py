@@ -91,7 +91,8 @@ class SimpleFoamCase(CaseOrigin):
         level = self.reference_level(number)
         self._cache["deviations"] = level.baseline.deviations
         case = self._noted(solved_case(level.solved.case, level.solved.mesh))
-        return replace(case, diagnostics=[*case.diagnostics, *level.diagnostics])
+        further = [found for found in level.diagnostics if found not in case.diagnostics]
+        return replace(case, diagnostics=[*case.diagnostics, *further])
 
     def at_baseline(self, *, stabilise: bool = False) -> "SimpleFoamCase":
         """The origin with the baseline in place of the stored fields, for a pilot run."""
