@@ -3,8 +3,8 @@
     python benchmarks/bounds.py --dns FOLDER [--out FOLDER]
 
 The data are not shipped. `examples/reproduce_paper.py --help` names the files for the built-in
-flows. A solved case is a folder `case` beside a CSV file with the columns x, y, U and V, and gets
-the study that `mlmcx init --solver builtin` proposes. Every reference point counts the same.
+flows, and docs/default-spread.md the folders of the two solved cases. Those get the study that
+`mlmcx init --solver builtin` proposes. Every reference point counts the same.
 Archives and bounds are stored in --out, so a second run solves only the last table again.
 """
 
@@ -26,8 +26,8 @@ from mlmcx._storage.bounds import read_bounds, write_bounds
 
 ROOT = Path(__file__).parents[1]
 MODERATIONS = (1, 0.05), (1, 0.1), (1, 0.25), (1, 1), (0.1, 1)
-# The case's bulk velocity is this share of that of the DNS.
-SCALES = {"hill_re5600_sst": 0.99417}
+# By a solved case's folder: its data, and its bulk velocity over theirs.
+CASES = {"curved_step_re13700": ("cbfs.csv", 1), "hill_re5600_sst": ("dns.csv", 0.99417)}
 
 
 def studies(dns, out):
@@ -45,12 +45,11 @@ def studies(dns, out):
         tables["flow"]["reynolds"] = 2205
         (file := out / "duct-rrst-1-re2205.toml").write_text(tomli_w.dumps(tables))
         yield file.stem, file, duct
-    for case in sorted(dns.glob("*/case")):
-        file = out / f"{case.parent.name}.toml"
-        file.write_text(propose_study(case, file, "builtin"))
-        data = mlmcx.plot.read_reference(next(case.parent.glob("*.csv")))
-        scale = SCALES.get(file.stem, 1)
-        yield file.stem, file, dict.fromkeys("uv", data.assign(u=scale * data.u, v=scale * data.v))
+    for name, (table, scale) in CASES.items():
+        file = out / f"{name}.toml"
+        file.write_text(propose_study(dns / name / "case", file, "builtin"))
+        data = mlmcx.plot.read_reference(dns / name / table)
+        yield name, file, dict.fromkeys("uv", data.assign(u=scale * data.u, v=scale * data.v))
 
 
 def of_envelope(bounds, quantity, data):

@@ -222,7 +222,7 @@ ROWS = {
         roof(f"type freestreamVelocity; {STREAM}", STILL)
         + on("U", "outlet", f"type freestreamVelocity; {STREAM}")
         + on("p", "outlet", STILL),
-        bounds=(0.04, 0.06),  # 3.0% and 4.9%: the built-in solver holds the stream's angle.
+        bounds=(0.04, 0.06),  # The built-in solver holds the stream's angle.
     ),
     "wind": Row(
         "U:atmBoundaryLayerInletVelocity",
@@ -246,7 +246,7 @@ ROWS = {
         ),
     ),
     "wedge": Row("patch:wedge", WEDGE),
-    # 1.9% and 3.7%: the built-in solver averages the swirl across the wedge.
+    # The built-in solver averages the swirl across the wedge.
     "swirling wedge": Row(
         "patch:wedge", [*WEDGE, ("0/U", "(2 0 0)", "(2 0 0.7)")], (0.025, 0.045), ["blended"]
     ),
@@ -278,6 +278,12 @@ ROWS = {
         + UNGRADED
         + sources(pump=f"type patchMeanVelocityForce; patch inlet; {PUMP}"),
     ),
+    "pump between unequal cells": Row(
+        "",
+        periodic("cyclic") + sources(pump=f"type patchMeanVelocityForce; patch inlet; {PUMP}"),
+        (0.02, 0.07),
+    ),
+    "fixed mean at the inlet": Row("", inlet("type fixedMean; meanValue (2 0 0);"), (0.08, 0.08)),
     "constant force": Row(
         "source:vectorSemiImplicitSource source:limitVelocity",
         sources(

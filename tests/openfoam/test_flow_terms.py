@@ -260,8 +260,10 @@ def test_each_term_gives_the_change_of_simplefoam(diffuser, variant):
     case = solved_case(foam.solved.case, foam.solved.mesh)
     after, before = foam.solve(viscosity(case), None).quantities, foam.baseline.quantities
     expected = np.column_stack([after[name] - before[name] for name in "uvp"])
-    # The manual lists the recycled inlet's pressure, 1.6% off, as an exception.
-    assert (errors(case, expected) < [0.01, 0.02 if variant == "recycled inlet" else 0.01]).all()
+    found = errors(case, expected)
+    print(f"velocity {found[0]:.1%}, pressure {found[1]:.1%}")
+    # The manual lists the recycled inlet's pressure as an exception.
+    assert (found < [0.01, 0.02 if variant == "recycled inlet" else 0.01]).all()
     if variant != "periodic AMI":  # which has no term to leave out
         assert errors(without_terms(case), expected).max() > 0.025
 

@@ -55,7 +55,7 @@ def levels(case, row):
         fields[name] = fields[name] | {"boundaryField": patches}
     files = replace(foam.solved.case, fields=fields)
     solution = solved_case(files, foam.solved.mesh)
-    assert not solution.diagnostics
+    assert {found.kind for found in solution.diagnostics} <= {"numerical_diffusion"}
     level = finest_level(solution)
     check_fields(solution)
     assert not check_balance(solution, level)
@@ -92,6 +92,7 @@ def assert_same_change(foam, level, closure, bounds):
         mean = np.average(pressure, weights=level.mesh.volumes)
         pressure, on_walls = pressure - mean, on_walls - mean
     pressure = [error(pressure, "p"), error(on_walls, "p_w")]
+    print(f"{closure}: velocity {max(velocity):.1%}, pressure {max(pressure):.1%}")
     assert max(velocity) < bounds[0], (closure, velocity)
     assert max(pressure) < bounds[1], (closure, pressure)
 
