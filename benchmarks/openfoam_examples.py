@@ -110,6 +110,8 @@ def survey(name: str, case: Path, most_cells: int, coarsen: int) -> dict:
         tables = tomllib.loads(propose_study(case, file))
         if row["cells"] > most_cells:
             return row | {"outcome": "passes the trial of `init`; not run further", "final": False}
+        for key in "stabilise", "merge_for":  # These are for the built-in solver.
+            tables["case"].pop(key, None)
         tables["case"] |= {"levels": "blockMesh" if coarsen else "refineMesh", "coarsen": coarsen}
         tables["closure"] = {"kind": "rev", "variance": 0.1}
         tables["sampling"] = {"quantity": tables["sampling"]["quantity"]}

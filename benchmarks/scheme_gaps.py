@@ -27,7 +27,7 @@ from mlmcx._openfoam.settings import OpenFoamSettings
 from mlmcx._readers.openfoam.solution import solved_case
 
 SETTINGS = OpenFoamSettings(sample_oscillation=5e-3, max_iterations=2500, cycle_limit=200)
-CONVECTED = "limitedLinear 1", "limitedLinearV 1", "vanLeerV", "GammaV 1", "QUICKV", "cubic"
+CONVECTED = "limitedLinear 1", "limitedLinearV 1", "GammaV 1", "QUICKV", "cubic"
 GRADIENTS = r"(gradSchemes\s*\{)"
 # A pattern in fvSchemes, and its replacement.
 SCHEMES = {
