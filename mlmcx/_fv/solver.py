@@ -31,6 +31,9 @@ _DEPTH, _STABILISED_DEPTH = 20, 10
 # The rms update, relative to the flow's scale, that counts as rounding error. It ends the iteration
 # when the change itself is zero.
 _ROUNDING = 1e-11
+# The tolerance is relative to the change, so a state that has diverged in a few cells can meet it.
+# No state counts whose velocity has changed anywhere by this multiple of the baseline's peak speed.
+_DIVERGED = 10
 # Limiters are frozen if the iteration stalls below this relative update. A heuristic: a larger
 # value rescues more samples, but freezes the limiters further from the solution.
 _FREEZE_LIMITERS_BELOW = 0.05
@@ -202,7 +205,8 @@ class ChangeSolver:
         if solution is not None:
             return solution
         if self.level.stabilised and self.tolerance >= _STABILISED_TOLERANCE:
-            return window.state if window.correction < _ACCEPTED_STALL * window.length else None
+            close = window.correction < _ACCEPTED_STALL * window.length
+            return self._unless_diverged(window.state) if close else None
         if not (scheme.limited and window.correction < _FREEZE_LIMITERS_BELOW * window.length):
             return None
         try:
@@ -239,9 +243,14 @@ class ChangeSolver:
             if not np.isfinite(size):
                 break
             if size <= max(self.tolerance * window.length, floor):
-                return x
+                return self._unless_diverged(x)
             target, idle = (size / 2, 0) if size < target else (target, idle + 1)
         return None
+
+    def _unless_diverged(self, x: Floats) -> Floats | None:
+        velocity = self.equations.velocity
+        peak = np.abs(self._cells(x)[:, velocity]).max()
+        return x if peak < _DIVERGED * self.equations.scale[velocity][0] else None
 
     @cached_property
     def _window(self) -> AndersonWindow:

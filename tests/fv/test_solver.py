@@ -13,6 +13,7 @@ from mlmcx._fv.agglomeration import agglomerate
 from mlmcx._fv.cost import estimate
 from mlmcx._fv.level import finest_level
 from mlmcx._fv.solver import ChangeSolver
+from mlmcx._numerics.anderson import AndersonWindow
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +90,21 @@ def test_no_steady_flow_is_a_failed_sample(channel):
     level = finest_level(channel(24, 20))
     with pytest.raises(NotConverged, match="no steady flow on 480 cells"):
         ChangeSolver(level).solve(0 * level.nu_t, stirring(level, 3000.0))
+
+
+@pytest.mark.parametrize("stabilised", [False, True])
+def test_a_diverged_state_does_not_meet_the_tolerance(level, monkeypatch, stabilised):
+    """Beside a huge change in one cell, every later update is small."""
+    solver = ChangeSolver(replace(level, stabilised=stabilised))
+    step = AndersonWindow.step
+
+    def diverging(window, x, dx):
+        x[0] = 1e9
+        return step(window, x, 0 * dx)
+
+    monkeypatch.setattr(AndersonWindow, "step", diverging)
+    with pytest.raises(NotConverged):
+        solver.solve(2 * level.nu_t, None)
 
 
 def test_a_merged_level_gives_a_steady_flow_or_fails(level, monkeypatch):
