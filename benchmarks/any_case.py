@@ -134,11 +134,17 @@ def compare(case: Path, samples: int, solves: int, *, even: bool) -> tuple[list[
     """A row for each level, and one for the case."""
     model = model_of(case, "openfoam", even=even)
     levels, results, variances, costs, rows = [], [], [], [], []
+    level = None
     for number in range(model.exact_level + 1):
-        levels.append(model.prepare(number, levels[-1] if levels else None))
+        level = model.prepare(number, level)
         count = solves if number == model.exact_level else samples
-        results.append(samples_of(levels[-1], count))
-        variances.append(variance(levels, results, "u", alone=number == 0))
+        found = samples_of(level, count)
+        if not levels and len(found) < count:
+            print(f"Level {number} is left out: most of its samples fail.", file=sys.stderr)
+            continue
+        levels.append(level)
+        results.append(found)
+        variances.append(variance(levels, results, "u", alone=len(levels) == 1))
         costs.append(np.mean([values["seconds"] for values in results[-1].values()]))
         cells, solver = len(levels[-1].layout.meshes["cell"]), levels[-1].layout.attrs["solver"]
         solved = f"{len(results[-1])} of {max(results[-1]) + 1}"
