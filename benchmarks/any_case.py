@@ -139,7 +139,7 @@ def compare(case: Path, samples: int, solves: int, *, even: bool) -> tuple[list[
         level = model.prepare(number, level)
         count = solves if number == model.exact_level else samples
         found = samples_of(level, count)
-        if not levels and len(found) < count:
+        if not levels and len(found) < count and number < model.exact_level - 1:
             print(f"Level {number} is left out: most of its samples fail.", file=sys.stderr)
             continue
         levels.append(level)

@@ -20,7 +20,7 @@ from mlmcx._numerics.anderson import AndersonWindow
 from mlmcx._types import Floats
 
 REVISION = 3
-"""Incremented whenever a change to this package changes a result."""
+"""Incremented whenever a change to this package changes a converged result."""
 
 # The default tolerances. On a poor mesh the last digits converge slowly, and the stabilised
 # equations differ from the user's by more than this.
@@ -32,7 +32,8 @@ _DEPTH, _STABILISED_DEPTH = 20, 10
 # when the change itself is zero.
 _ROUNDING = 1e-11
 # The tolerance is relative to the change, so a state that has diverged in a few cells can meet it.
-# No state counts whose velocity has changed anywhere by this multiple of the baseline's peak speed.
+# No state counts in which an unknown has changed anywhere by this multiple of its scale. For the
+# pressure, the limit is the square of that, and its scale is at least the baseline's range.
 _DIVERGED = 10
 # Limiters are frozen if the iteration stalls below this relative update. A heuristic: a larger
 # value rescues more samples, but freezes the limiters further from the solution.
@@ -248,9 +249,9 @@ class ChangeSolver:
         return None
 
     def _unless_diverged(self, x: Floats) -> Floats | None:
-        velocity = self.equations.velocity
-        peak = np.abs(self._cells(x)[:, velocity]).max()
-        return x if peak < _DIVERGED * self.equations.scale[velocity][0] else None
+        peaks = np.abs(self._cells(x) * self.equations.weights).max(axis=0)
+        peaks[-1] /= _DIVERGED * max(1, np.ptp(self.level.pressure) / self.equations.scale[-1])
+        return x if peaks.max() < _DIVERGED else None
 
     @cached_property
     def _window(self) -> AndersonWindow:

@@ -93,14 +93,15 @@ def test_no_steady_flow_is_a_failed_sample(channel):
 
 
 @pytest.mark.parametrize("stabilised", [False, True])
-def test_a_diverged_state_does_not_meet_the_tolerance(level, monkeypatch, stabilised):
+@pytest.mark.parametrize("unknown", [0, 1, 3], ids=["viscosity", "velocity", "pressure"])
+def test_a_diverged_state_does_not_meet_the_tolerance(level, monkeypatch, stabilised, unknown):
     """Beside a huge change in one cell, every later update is small."""
-    solver = ChangeSolver(replace(level, stabilised=stabilised))
-    step = AndersonWindow.step
+    solver = ChangeSolver(replace(level, stabilised=stabilised), live=True)
+    step, cell = AndersonWindow.step, level.nu_t.argmax()
 
     def diverging(window, x, dx):
-        x[0] = 1e9
-        return step(window, x, 0 * dx)
+        x[4 * cell + unknown] = 1e9 if unknown else 300
+        return step(window, x, np.zeros_like(dx))
 
     monkeypatch.setattr(AndersonWindow, "step", diverging)
     with pytest.raises(NotConverged):

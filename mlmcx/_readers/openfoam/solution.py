@@ -37,6 +37,7 @@ def solved_case(case: Case, mesh: PolyMesh) -> SolvedCase:
     flux, flux_warnings = _flux(case, mesh, conditions)
     k = next((name for name in ("k", "kt") if name in case.fields), None)
     assumed = approximations(case, mesh) + held_profiles(case, mesh, conditions)
+    uncovered = transition_warnings(case) + diffusion_warnings(case, flow, flux)
     return SolvedCase(
         flow,
         conditions,
@@ -45,18 +46,20 @@ def solved_case(case: Case, mesh: PolyMesh) -> SolvedCase:
         forces,
         flux,
         None if k is None else checked_values(case.fields[k]["internalField"], len(mesh), k),
-        [*assumed, *substitutions(case), *flux_warnings, *uncovered_errors(case, flow, flux)],
+        [*assumed, *substitutions(case), *flux_warnings, *uncovered],
     )
 
 
-def uncovered_errors(case: Case, flow: Flow, flux: Floats | None = None) -> list[Diagnostic]:
-    """Warnings if the turbulence model predicts transition, or upwinding narrows the band."""
+def transition_warnings(case: Case) -> list[Diagnostic]:
+    """A warning if the turbulence model predicts transition."""
     table = case.dictionaries.get(TURBULENCE, {}).get("RAS", {})
     model = table.get("RASModel", table.get("model"))
-    found = [transition_warning(model)] if model in _TRANSITION_MODELS else []
-    if case.holds_solution:
-        found += upwinding_warnings(flow, flux, schemes(case).convection)
-    return found
+    return [transition_warning(model)] if model in _TRANSITION_MODELS else []
+
+
+def diffusion_warnings(case: Case, flow: Flow, flux: Floats | None) -> list[Diagnostic]:
+    """A warning if the case is solved, and its convection scheme narrows the band."""
+    return upwinding_warnings(flow, flux, schemes(case).convection) if case.holds_solution else []
 
 
 def stored_flow(case: Case, mesh: PolyMesh, gradient: Floats | None = None) -> Flow:

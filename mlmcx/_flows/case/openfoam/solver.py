@@ -36,7 +36,12 @@ from mlmcx._readers.openfoam.dictionaries import OPTIONS
 from mlmcx._readers.openfoam.fields import read_field, values_of
 from mlmcx._readers.openfoam.history import stored_evidence
 from mlmcx._readers.openfoam.mesh import FoamMesh
-from mlmcx._readers.openfoam.solution import stored_flow, uncovered_errors, with_flux
+from mlmcx._readers.openfoam.solution import (
+    diffusion_warnings,
+    stored_flow,
+    transition_warnings,
+    with_flux,
+)
 from mlmcx._readers.openfoam.sources import flow_driver, rotations
 from mlmcx._readers.openfoam.syntax import dumps_item
 from mlmcx._types import Floats
@@ -154,9 +159,10 @@ class UserCase(OpenFoamSolver):
         case = flow.solved.case
         baseline = stored_flow(case, flow.solved.mesh)
         cast(CaseQuantities, flow.qoi).check(baseline)
-        if level == self.chosen.coarsen:
-            uncovered = uncovered_errors(case, baseline, with_flux(baseline, case).flux)
-            flow.diagnostics = [*flow.diagnostics, *uncovered]
+        uncovered = [] if level else transition_warnings(case)
+        if level == len(self.sources) - 1 + self.chosen.coarsen:  # The user's finest mesh.
+            uncovered += diffusion_warnings(case, baseline, with_flux(baseline, case).flux)
+        flow.diagnostics = [*flow.diagnostics, *uncovered]
         if level == 1 and not (self.chosen.levels or self.chosen.paths or self.sources[0].blocks):
             flow.diagnostics = [*flow.diagnostics, _REFINED]
         if self.chosen.paths or not level:
