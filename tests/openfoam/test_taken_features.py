@@ -55,7 +55,8 @@ def levels(case, row):
         fields[name] = fields[name] | {"boundaryField": patches}
     files = replace(foam.solved.case, fields=fields)
     solution = solved_case(files, foam.solved.mesh)
-    assert {found.kind for found in solution.diagnostics} <= {"numerical_diffusion"}
+    expected = ["numerical_diffusion"] if "div:upwind" in row.covers else []
+    assert [found.kind for found in solution.diagnostics] == expected
     level = finest_level(solution)
     check_fields(solution)
     assert not check_balance(solution, level)

@@ -37,7 +37,7 @@ def solved_case(case: Case, mesh: PolyMesh) -> SolvedCase:
     flux, flux_warnings = _flux(case, mesh, conditions)
     k = next((name for name in ("k", "kt") if name in case.fields), None)
     assumed = approximations(case, mesh) + held_profiles(case, mesh, conditions)
-    uncovered = transition_warnings(case) + diffusion_warnings(case, flow, flux)
+    uncovered = transition_warnings(case) + diffusion_warnings(case, flow)
     return SolvedCase(
         flow,
         conditions,
@@ -57,9 +57,11 @@ def transition_warnings(case: Case) -> list[Diagnostic]:
     return [transition_warning(model)] if model in _TRANSITION_MODELS else []
 
 
-def diffusion_warnings(case: Case, flow: Flow, flux: Floats | None) -> list[Diagnostic]:
+def diffusion_warnings(case: Case, flow: Flow) -> list[Diagnostic]:
     """A warning if the case is solved, and its convection scheme narrows the band."""
-    return upwinding_warnings(flow, flux, schemes(case).convection) if case.holds_solution else []
+    if not case.holds_solution or schemes(case).convection != "upwind":
+        return []
+    return upwinding_warnings(flow, with_flux(flow, case).flux, "upwind")
 
 
 def stored_flow(case: Case, mesh: PolyMesh, gradient: Floats | None = None) -> Flow:

@@ -36,12 +36,7 @@ from mlmcx._readers.openfoam.dictionaries import OPTIONS
 from mlmcx._readers.openfoam.fields import read_field, values_of
 from mlmcx._readers.openfoam.history import stored_evidence
 from mlmcx._readers.openfoam.mesh import FoamMesh
-from mlmcx._readers.openfoam.solution import (
-    diffusion_warnings,
-    stored_flow,
-    transition_warnings,
-    with_flux,
-)
+from mlmcx._readers.openfoam.solution import diffusion_warnings, stored_flow, transition_warnings
 from mlmcx._readers.openfoam.sources import flow_driver, rotations
 from mlmcx._readers.openfoam.syntax import dumps_item
 from mlmcx._types import Floats
@@ -161,7 +156,7 @@ class UserCase(OpenFoamSolver):
         cast(CaseQuantities, flow.qoi).check(baseline)
         uncovered = [] if level else transition_warnings(case)
         if level == len(self.sources) - 1 + self.chosen.coarsen:  # The user's finest mesh.
-            uncovered += diffusion_warnings(case, baseline, with_flux(baseline, case).flux)
+            uncovered += diffusion_warnings(case, baseline)
         flow.diagnostics = [*flow.diagnostics, *uncovered]
         if level == 1 and not (self.chosen.levels or self.chosen.paths or self.sources[0].blocks):
             flow.diagnostics = [*flow.diagnostics, _REFINED]
